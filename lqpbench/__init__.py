@@ -1,0 +1,55 @@
+"""Differentiable quadratic-programming layers for PyTorch, and the suite that tests them."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lqpbench.qp.errors import (
+    InfeasibleError,
+    InputError,
+    InvalidDataError,
+    NonConvexError,
+    NotConvergedError,
+    SolveError,
+    UnboundedError,
+)
+from lqpbench.qp.status import Method, Status
+
+if TYPE_CHECKING:
+    from lqpbench.layer.api import QPLayer, solve_qp
+    from lqpbench.qp.solution import Solution
+    from lqpbench.reference.layer import ADMMLayer
+
+__all__ = [
+    "ADMMLayer",
+    "InfeasibleError",
+    "InputError",
+    "InvalidDataError",
+    "Method",
+    "NonConvexError",
+    "NotConvergedError",
+    "QPLayer",
+    "Solution",
+    "SolveError",
+    "Status",
+    "UnboundedError",
+    "solve_qp",
+]
+
+# Loaded on first use, so that the command line starts without torch.
+_HOMES = {
+    "ADMMLayer": "lqpbench.reference.layer",
+    "QPLayer": "lqpbench.layer.api",
+    "Solution": "lqpbench.qp.solution",
+    "solve_qp": "lqpbench.layer.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lqpbench' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(_HOMES[name]), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""The layers under test, behind one protocol."""

@@ -1,0 +1,69 @@
+"""What the suite needs from a layer under test."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from lqpbench.qp.problem import QP
+
+# Called as layer(Q=, p=, G=, h=, A=, b=, lb=, ub=) with None for an absent block; returns z.
+# A layer may also have `statistics() -> dict[str, float]`, about its last call, with the keys
+# "iterations" (the mean over members) and "fallback_share".
+Layer = Callable[..., "Tensor"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Capabilities:
+    """What a layer says that it supports. A user's callable declares it as `.capabilities`.
+
+    Attributes:
+        inputs: the inputs that it accepts.
+        gradients: the inputs that it differentiates.
+        dtypes: the dtypes that it accepts, by name.
+        infinite_bounds: whether lb, ub and h may hold infinities.
+        shared_inputs: whether an input may come without a batch dimension.
+        accuracy: the relative error that it aims for in float64; None leaves it to the checker.
+    """
+
+    inputs: tuple[str, ...] = ("Q", "p", "G", "h", "A", "b", "lb", "ub")
+    gradients: tuple[str, ...] = ("Q", "p", "G", "h", "A", "b", "lb", "ub")
+    dtypes: tuple[str, ...] = ("float64", "float32")
+    infinite_bounds: bool = True
+    shared_inputs: bool = True
+    accuracy: float | None = None
+
+    def refusal(self, qp: "QP") -> str | None:
+        """Why the layer cannot take this problem, or None if it can."""
+        present = qp.present()
+        if extra := [name for name in present if name not in self.inputs]:
+            return f"does not take {', '.join(extra)}"
+        dtype = str(qp.Q.dtype).removeprefix("torch.")
+        if dtype not in self.dtypes:
+            return f"does not take {dtype}"
+        if not self.infinite_bounds and any(t.isinf().any() for t in present.values()):
+            return "does not take infinite bounds"
+        if not self.shared_inputs and qp.shared():
+            return "does not take shared inputs"
+        return None
+
+
+class Adapter(Protocol):
+    """One layer under test. Making one imports nothing heavy."""
+
+    name: str
+    capabilities: Capabilities
+
+    def version(self) -> str | None:
+        """The installed version of the library behind it, or None if that is absent."""
+
+    def install_hint(self) -> str:
+        """The command that installs the library."""
+
+    def build(self, example: "QP", tol: float | None) -> Layer:
+        """Construct the layer for problems with the shapes and infinite entries of `example`.
+
+        Inputs have one batch dimension or none. `tol=None` means the layer's own default.
+        """

@@ -1,0 +1,1 @@
+"""Measuring one case, sweeps, stored results and the regression gate."""

@@ -1,0 +1,1 @@
+"""The tuned layer: autograd, the compiled and torch engines, and the fallback."""

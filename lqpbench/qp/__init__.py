@@ -1,0 +1,1 @@
+"""Problem, settings, solution, status, errors and input checks."""

@@ -1,0 +1,44 @@
+"""What `solve_qp` returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lqpbench.qp.status import Status
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A batch's answers, with Qz + p + A'eq_dual + G'ineq_dual + box_dual = 0.
+
+    `z` and the duals carry gradients. They are zero for a member that was not solved.
+
+    Attributes:
+        z: (..., n) the minimiser.
+        eq_dual: (..., m) multipliers of Az = b; m is 0 without that block.
+        ineq_dual: (..., k) multipliers of Gz <= h, never negative.
+        box_dual: (..., n) negative at a lower bound, positive at an upper one.
+        status: (...) integers that compare with `Status`.
+        iterations: (...) ADMM steps plus active-set solves.
+        primal_residual: (...) the worst relative violation of a constraint or of complementarity.
+        dual_residual: (...) the worst relative violation of stationarity.
+        method: (...) integers that compare with `Method`.
+        degenerate: (...) true where the derivative may not be unique: a constraint is weakly
+            active, active constraints are dependent, or the minimiser is not unique.
+    """
+
+    z: Tensor
+    eq_dual: Tensor
+    ineq_dual: Tensor
+    box_dual: Tensor
+    status: Tensor
+    iterations: Tensor
+    primal_residual: Tensor
+    dual_residual: Tensor
+    method: Tensor
+    degenerate: Tensor
+
+    @property
+    def solved(self) -> Tensor:
+        """(...) true where the status is `Status.SOLVED`."""
+        return self.status == Status.SOLVED

@@ -1,0 +1,1 @@
+"""The paper's ADMM layer and its three backward passes."""

@@ -1,0 +1,1 @@
+"""Oracles and checks for any QP layer."""
