@@ -1,1 +1,5 @@
 """The layers under test, behind one protocol."""
+
+from lqpbench.adapters.protocol import Capabilities
+
+__all__ = ["Capabilities"]

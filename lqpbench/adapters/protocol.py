@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
+from lqpbench.qp.errors import InputError
+
 if TYPE_CHECKING:
     from torch import Tensor
 
@@ -13,6 +15,9 @@ if TYPE_CHECKING:
 # A layer may also have `statistics() -> dict[str, float]`, about its last call, with the keys
 # "iterations" (the mean over members) and "fallback_share".
 Layer = Callable[..., "Tensor"]
+
+_INPUTS = ("Q", "p", "G", "h", "A", "b", "lb", "ub")
+_DTYPES = ("float64", "float32")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,12 +33,21 @@ class Capabilities:
         accuracy: the relative error that it aims for in float64; None leaves it to the checker.
     """
 
-    inputs: tuple[str, ...] = ("Q", "p", "G", "h", "A", "b", "lb", "ub")
-    gradients: tuple[str, ...] = ("Q", "p", "G", "h", "A", "b", "lb", "ub")
-    dtypes: tuple[str, ...] = ("float64", "float32")
+    inputs: tuple[str, ...] = _INPUTS
+    gradients: tuple[str, ...] = _INPUTS
+    dtypes: tuple[str, ...] = _DTYPES
     infinite_bounds: bool = True
     shared_inputs: bool = True
     accuracy: float | None = None
+
+    def __post_init__(self) -> None:
+        for field, known in (("inputs", _INPUTS), ("gradients", _INPUTS), ("dtypes", _DTYPES)):
+            names = getattr(self, field)
+            if isinstance(names, str) or not set(names) <= set(known):
+                raise InputError(f"{field} is {names!r}; give a tuple of names from {known}.")
+            object.__setattr__(self, field, tuple(names))
+        if self.accuracy is not None and not self.accuracy > 0:
+            raise InputError(f"accuracy is {self.accuracy}; give a positive number or None.")
 
     def refusal(self, qp: "QP") -> str | None:
         """Why the layer cannot take this problem, or None if it can."""
@@ -53,8 +67,13 @@ class Capabilities:
 class Adapter(Protocol):
     """One layer under test. Making one imports nothing heavy."""
 
-    name: str
-    capabilities: Capabilities
+    @property
+    def name(self) -> str:
+        """What `get_adapter` finds it by."""
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What the layer supports."""
 
     def version(self) -> str | None:
         """The installed version of the library behind it, or None if that is absent."""

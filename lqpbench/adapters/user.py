@@ -1,0 +1,126 @@
+"""A user's own layer as an adapter: a function, an `nn.Module`, or a class of either kind."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lqpbench.adapters.protocol import Capabilities, Layer
+from lqpbench.qp.errors import InputError
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from lqpbench.qp.problem import QP
+
+_INPUTS = Capabilities().inputs
+_CALL = "layer(Q=, p=, G=, h=, A=, b=, lb=, ub=)"
+
+
+class UserAdapter:
+    """Wraps `target`. It gets the inputs that its signature names, and `tol` if it names that."""
+
+    def __init__(self, name: str, target: Any, source: str | None = None) -> None:
+        if not callable(target):
+            raise InputError(
+                f"layer {name!r} is a {type(target).__name__}, which cannot be called; "
+                f"name a function, an nn.Module or its class, to be called as {_CALL}."
+            )
+        self.name = name
+        self._target = target
+        self._source = source
+        layer = self._construct(tol=None)
+        self._inputs = _accepted_inputs(name, layer)
+        self.capabilities = declared_capabilities(name, layer, self._inputs)
+
+    def version(self) -> str:
+        """A hash of the layer's file, so that results from before an edit are told apart."""
+        with suppress(OSError):
+            if self._source:
+                return f"source-{hashlib.sha256(Path(self._source).read_bytes()).hexdigest()[:8]}"
+        return "unknown"
+
+    def install_hint(self) -> str:
+        return ""
+
+    def build(self, example: "QP", tol: float | None) -> Layer:
+        layer = self._construct(tol)
+        settings = {} if inspect.isclass(self._target) else _tolerance_for(_entry(layer), tol)
+        if self._inputs == _INPUTS and not settings:
+            return layer
+
+        def call(**inputs: "Tensor | None") -> "Tensor":
+            given = {name: value for name, value in inputs.items() if value is not None}
+            return layer(**dict.fromkeys(self._inputs) | given, **settings)
+
+        if hasattr(layer, "statistics"):
+            vars(call)["statistics"] = layer.statistics
+        return call
+
+    def _construct(self, tol: float | None) -> Layer:
+        target = self._target
+        return construct(self.name, target, tol) if inspect.isclass(target) else target
+
+
+def construct(name: str, kind: type, tol: float | None = None) -> Any:
+    """An instance of the user's class, made with `tol` if it takes that."""
+    try:
+        return kind(**_tolerance_for(kind, tol))
+    except Exception as error:
+        raise InputError(
+            f"layer {name!r} is a class, and making one raised {type(error).__name__}: "
+            f"{error}; give its arguments defaults, or name an instance instead."
+        ) from error
+
+
+def _entry(layer: Layer) -> Callable[..., Any]:
+    """What receives the arguments: a module's `__call__` hides the signature of `forward`."""
+    return getattr(layer, "forward", layer)
+
+
+def _tolerance_for(function: Callable[..., Any], tol: float | None) -> dict[str, float]:
+    with suppress(TypeError, ValueError):
+        if tol is not None and "tol" in inspect.signature(function).parameters:
+            return {"tol": tol}
+    return {}
+
+
+def _accepted_inputs(name: str, layer: Layer) -> tuple[str, ...]:
+    if not callable(layer):
+        raise InputError(f"layer {name!r} makes objects that cannot be called as {_CALL}.")
+    try:
+        signature = inspect.signature(_entry(layer))
+    except (TypeError, ValueError):  # compiled code may have none
+        return _INPUTS
+    parameters = signature.parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    inputs = tuple(each for each in _INPUTS if takes_any or each in parameters)
+    try:
+        signature.bind(**dict.fromkeys(("Q", "p", *inputs)))
+    except TypeError as error:
+        raise InputError(
+            f"layer {name!r} has the signature {signature} ({error}); wrap it in a function "
+            f"that can be called as {_CALL}, leaving out the blocks that it does not take."
+        ) from None
+    return inputs
+
+
+def declared_capabilities(name: str, layer: Any, inputs: tuple[str, ...] = _INPUTS) -> Capabilities:
+    """The layer's `capabilities`, if it has any, narrowed to `inputs`."""
+    declared = getattr(layer, "capabilities", Capabilities())
+    if isinstance(declared, Mapping):
+        try:
+            declared = Capabilities(**declared)
+        except (TypeError, InputError) as error:
+            raise InputError(f"the capabilities of layer {name!r} are wrong: {error}") from None
+    if not isinstance(declared, Capabilities):
+        raise InputError(
+            f"the capabilities of layer {name!r} are a {type(declared).__name__}; "
+            "make them a lqpbench.adapters.Capabilities, or a dict of its fields."
+        )
+    inputs = tuple(each for each in inputs if each in declared.inputs)
+    gradients = tuple(each for each in inputs if each in declared.gradients)
+    return replace(declared, inputs=inputs, gradients=gradients)
