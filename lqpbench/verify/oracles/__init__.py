@@ -1,0 +1,1 @@
+"""The right answers: a certified solver, the KKT derivative and finite differences."""
