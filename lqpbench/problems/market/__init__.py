@@ -1,0 +1,1 @@
+"""Weekly returns and factors, from users' files or simulated."""
