@@ -1,0 +1,108 @@
+"""Named numeric arrays from `.npz` and `.mat` files. Sizes are checked first; no pickle is run."""
+
+import math
+import pickletools
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+from scipy import io, sparse
+
+from lqpbench.qp.errors import InputError
+
+MAX_ENTRIES = 2**28  # 2 GiB of float64
+Select = Callable[[list[str]], list[str]]
+
+_NUMERIC_CLASSES = ("double", "single", "sparse", "logical", "int", "uint")
+_LONGEST_NONE = 1024
+_NONE_OPCODES = ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]
+
+
+def read_npz(path: Path, select: Select) -> dict[str, np.ndarray]:
+    """The arrays that `select` picks from the file's names, without those that are None."""
+    with zipfile.ZipFile(path) as archive:
+        members = {name.removesuffix(".npy"): name for name in archive.namelist()}
+        shapes = {}
+        for name in select(list(members)):
+            with archive.open(members[name]) as stream:
+                if (shape := _npy_shape(name, stream)) is not None:
+                    shapes[name] = shape
+        check_size(shapes.values())
+        arrays = {}
+        for name in shapes:
+            with archive.open(members[name]) as stream:
+                arrays[name] = _as_float(name, npy.read_array(stream, allow_pickle=False))
+        return arrays
+
+
+def read_mat(path: Path, select: Select) -> dict[str, np.ndarray]:
+    """The arrays that `select` picks from the file's names, made dense."""
+    with path.open("rb") as stream, warnings.catch_warnings():
+        warnings.simplefilter("error", io.matlab.MatReadWarning)
+        if io.matlab.matfile_version(stream)[0] == 2:
+            raise InputError("it is in MATLAB's 7.3 format; save it again with -v7.")
+        listed = {name: (shape, kind) for name, shape, kind in io.whosmat(stream)}
+        names = select(list(listed))
+        for name in names:
+            if not listed[name][1].startswith(_NUMERIC_CLASSES):
+                raise InputError(f"{name} is a {listed[name][1]} array; store it as numbers.")
+        check_size(listed[name][0] for name in names)
+        loaded = io.loadmat(stream, variable_names=names)
+    return {name: _as_float(name, _dense(loaded[name])) for name in names}
+
+
+def check_size(shapes: Iterable[tuple[int, ...]]) -> None:
+    entries = sum(abs(math.prod(map(int, shape))) for shape in shapes)
+    if entries > MAX_ENTRIES:
+        raise InputError(
+            f"its arrays take {entries / 2**27:.1f} GiB when dense, and the limit is "
+            f"{MAX_ENTRIES / 2**27:g} GiB; leave it out, or split its batch over several files."
+        )
+
+
+def _npy_shape(name: str, stream: IO[bytes]) -> tuple[int, ...] | None:
+    """The shape in the header, or None for the pickled None that marks an absent block."""
+    first_version = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(
+        stream
+    )
+    if not dtype.hasobject:
+        _check_real(name, dtype)
+        return shape
+    if shape == () and _is_pickled_none(stream.read(_LONGEST_NONE)):
+        return None
+    raise InputError(
+        f"{name} is a pickled object, such as a sparse matrix, and pickles are never loaded; "
+        f"save it as a dense array, for example {name}.toarray()."
+    )
+
+
+def _is_pickled_none(data: bytes) -> bool:
+    """Reads the pickle's opcodes as text, which runs none of them."""
+    try:
+        opcodes = [opcode.name for opcode, _, _ in pickletools.genops(data)]
+    except ValueError:
+        return False
+    acting = [name for name in opcodes if name != "MEMOIZE" and not name.endswith("PUT")]
+    return acting[-len(_NONE_OPCODES) :] == _NONE_OPCODES
+
+
+def _dense(array: np.ndarray | sparse.csc_matrix) -> np.ndarray:
+    if isinstance(array, np.ndarray):
+        return array
+    array.check_format(full_check=True)  # toarray trusts the indices
+    return array.toarray()
+
+
+def _as_float(name: str, array: np.ndarray) -> np.ndarray:
+    _check_real(name, array.dtype)
+    return array.astype(np.float64, order="C", copy=False)
+
+
+def _check_real(name: str, dtype: np.dtype) -> None:
+    if dtype.kind not in "biuf":
+        raise InputError(f"{name} has dtype {dtype}; store it as real numbers.")
