@@ -4,6 +4,7 @@ import hashlib
 import os
 import platform
 from collections.abc import Iterable, Mapping
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ def describe_environment(
         "machine": machine_name(),
         "hardware": describe_hardware(),
         "threads": threads or available_cores(),
-        "versions": software_versions(),
+        "versions": dict(software_versions()),
         "layers": dict(layers or {}),
     }
 
@@ -51,6 +52,7 @@ def describe_hardware() -> dict[str, Any]:
     }
 
 
+@cache  # A long-lived worker runs the code that it loaded, whatever is on disk by now.
 def software_versions() -> dict[str, str | None]:
     """Versions of Python and the numerical packages, and a fingerprint of lqpbench's source."""
     root = Path(__file__).parents[1]

@@ -1,0 +1,112 @@
+"""How right a layer's answer is, by the exact oracle and never by the layer's own word."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lqpbench.bench.measure import Answer
+from lqpbench.bench.workload import Workload
+from lqpbench.verify.oracles.exact import comparable, relative_error, solve_exact
+from lqpbench.verify.oracles.member import Array, Member, largest, members
+from lqpbench.verify.oracles.residuals import infeasibility, objective
+
+_SOLVED_WITHIN = {torch.float64: 1e-6, torch.float32: 1e-4}
+# An optimal value that cancels to about zero is judged against this share of its terms' size.
+_OBJECTIVE_FLOOR = 1e-6
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Errors are the worst over the checked members: infinite for NaN, None if none is judged."""
+
+    members_checked: int
+    solved_share: float | None
+    solution_error: float | None
+    gradient_error: float | None
+    gradient_errors: dict[str, float]
+    note: str
+
+
+class Reference:
+    """The exact answers for a workload's checked members, found once for all layers."""
+
+    def __init__(self, workload: Workload) -> None:
+        self._workload = workload.first(workload.checked)
+        self._exact = exact = solve_exact(self._workload.qp)
+        self._optimum = objective(exact.qp, exact.z)
+        sizes = map(_objective_size, members(exact.qp), exact.z.numpy())
+        self._optimum_size = torch.tensor(list(sizes), dtype=torch.float64)
+        self._gradients: dict[int, tuple[dict[str, Tensor], dict[str, Tensor]]] = {}
+
+    def judge(self, answer: Answer) -> Accuracy:
+        """Judge an answer to the workload, or to its first members."""
+        count, exact = len(answer.z), self._exact
+        z = torch.cat((torch.from_numpy(answer.z), exact.z[count:]))
+        certified = exact.certified[:count]
+        unique = certified & exact.condition[:count].isfinite()
+        distance = exact.solution_error(z)
+        solved = self._solved(z, distance)[:count][certified]
+        errors = self._gradient_errors(answer)
+        return Accuracy(
+            members_checked=len(solved),
+            solved_share=solved.double().mean().item() if len(solved) else None,
+            solution_error=max(distance[:count][unique].tolist(), default=None),
+            gradient_error=max(errors.values(), default=None),
+            gradient_errors=errors,
+            note="; ".join(self._notes(answer)),
+        )
+
+    def _solved(self, z: Tensor, distance: Tensor) -> Tensor:
+        qp, within = self._exact.qp, _SOLVED_WITHIN[self._workload.cotangent.dtype]
+        with np.errstate(all="ignore"):
+            gap, violation = (objective(qp, z) - self._optimum).abs(), infeasibility(qp, z)
+        optimal = (gap <= within * self._optimum_size) | (distance <= within)
+        return optimal & (violation <= within)
+
+    def _gradient_errors(self, answer: Answer) -> dict[str, float]:
+        count = len(answer.z)
+        judged = (~self._exact.degenerate[:count]).nonzero()[:, 0]
+        exact, floors = self._exact_gradients(count)
+        errors = {}
+        for name, array in answer.gradients.items():
+            right, floor = exact[name], floors[name]
+            given = comparable(name, None if array is None else torch.from_numpy(array), right)
+            if not given.isfinite().all():
+                errors[name] = math.inf
+            elif not self._workload.is_shared(name) and len(judged):
+                errors[name] = relative_error(given[judged], right[judged], floor[judged])
+            elif len(judged) == count:
+                errors[name] = relative_error(given, right, floor)
+        return errors
+
+    def _exact_gradients(self, count: int) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The gradients that the first `count` members give, and the floors for their errors."""
+        if count not in self._gradients:
+            cotangent = self._workload.cotangent.clone()
+            cotangent[count:] = 0
+            exact = self._exact
+            self._gradients[count] = exact.gradients(cotangent), exact.gradient_floors(cotangent)
+        return self._gradients[count]
+
+    def _notes(self, answer: Answer) -> list[str]:
+        count, notes = len(answer.z), []
+        arrays = {"z": answer.z} | {f"the gradient of {k}": v for k, v in answer.gradients.items()}
+        if bad := [k for k, v in arrays.items() if v is not None and not np.isfinite(v).all()]:
+            notes.append(f"NaN or infinity in {', '.join(bad)}")
+        if absent := [name for name in self._workload.qp.present() if name not in answer.gradients]:
+            notes.append(f"does not differentiate {', '.join(absent)}")
+        unknown = int((~self._exact.certified[:count]).sum())
+        if unknown:
+            notes.append(f"the oracle found no solution for {unknown} of {count} members")
+        if degenerate := int(self._exact.degenerate[:count].sum()) - unknown:
+            notes.append(f"{degenerate} of {count} members have no unique gradient to compare with")
+        return notes
+
+
+def _objective_size(member: Member, z: Array) -> float:
+    length = member.length(z)
+    terms = length * (length * largest(member.Q) + largest(member.p))
+    return max(abs(z @ member.Q @ z) / 2, abs(member.p @ z), _OBJECTIVE_FLOOR * terms)

@@ -1,0 +1,38 @@
+"""The settings of a comparison, and the rules that fit slow layers into its time."""
+
+from dataclasses import dataclass
+
+PEER_TOL = 1e-5
+START_BATCH = 2
+FASTEST_ALLOWANCE = 10
+FEWEST_TRIALS = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """How the layers are measured.
+
+    Attributes:
+        budget: the seconds that one forward plus backward pass should fit in.
+        timeout: the seconds after which a pass is stopped.
+        memory_limit: bytes for each layer's process.
+    """
+
+    layers: tuple[str, ...]
+    trials: int
+    budget: float
+    timeout: float
+    threads: int
+    memory_limit: int
+
+
+def default_tol(layer: str) -> float | None:
+    """`lqp` is held to its default settings, which are stricter than the tolerance of the rest."""
+    return None if layer == "lqp" else PEER_TOL
+
+
+def largest_batch(current: int, full: int, growth: float) -> int:
+    """`full`, or else the largest power of two, within `growth` times `current`; never fewer."""
+    if current * growth >= full:
+        return full
+    return max(current, 1 << max(0, int(current * growth).bit_length() - 1))

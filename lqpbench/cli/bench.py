@@ -1,0 +1,228 @@
+"""`lqpbench bench`: time QP layers, and measure their memory and error."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from lqpbench.bench.plan import PEER_TOL, Plan
+from lqpbench.problems.market.options import ReadOptions, add_price_arguments, read_options
+from lqpbench.qp.errors import InputError
+
+if TYPE_CHECKING:
+    from lqpbench.bench.suites import Suite
+
+_Value = TypeVar("_Value")
+_SUITES = ("paper", "portfolio", "inequality", "shared-q", "ill-conditioned")
+_BATCH = 128
+_NOTHING_MEASURED = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what to compare").add_argument
+    add("--suite", choices=_SUITES, help="default: paper, or portfolio with --prices")
+    add(
+        "--problems",
+        nargs="+",
+        type=Path,
+        metavar="PATH",
+        help="your own QPs in place of a suite: .mat and .npz files, or folders of them",
+    )
+    add(
+        "--layers",
+        **_list_of(str, "NAME"),
+        help="names from `lqpbench layers`, or module:callable (default: all)",
+    )
+    add(
+        "--sizes",
+        **_list_of(_count, "N"),
+        help="numbers of variables (default: 10,50,100,250; inequality: 10,50,100; "
+        "portfolio: all assets)",
+    )
+    add("--batch", type=_count, metavar="N", help=f"problems in a batch (default: {_BATCH})")
+    add(
+        "--tol",
+        **_list_of(_tolerance, "TOL"),
+        help="tolerances for every layer; `default` is lqp's own settings and 1e-5 for the rest",
+    )
+    add("--dtype", choices=("float64", "float32"), default="float64", help="default: float64")
+    add("--seed", type=_seed, default=0, help="of the problems and cotangents (default: 0)")
+    _add_measuring_arguments(parser)
+    add_price_arguments(parser)
+
+
+def _add_measuring_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("how to measure").add_argument
+    add("--trials", type=_count, default=7, metavar="N", help="timed passes (default: 7)")
+    add("--threads", type=_count, metavar="N", help="for each layer (default: all physical cores)")
+    add(
+        "--budget",
+        type=_positive,
+        default=0.4,
+        metavar="SECONDS",
+        help="a layer whose pass takes longer runs a smaller batch, and is marked; the fastest "
+        "layer may take ten times this (default: 0.4)",
+    )
+    add(
+        "--timeout",
+        type=_positive,
+        default=120.0,
+        metavar="SECONDS",
+        help="stop a pass that takes longer (default: 120)",
+    )
+    add(
+        "--memory-limit",
+        type=_positive,
+        metavar="GIB",
+        help="stop a layer that uses more (default: half of the machine's memory)",
+    )
+    add(
+        "--scheduler", metavar="ADDRESS", help="run the cases on the workers of this Dask scheduler"
+    )
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="where results.json and index.html go; an unfinished run there is resumed "
+        "(default: results/SUITE-N)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    _refuse_conflicts(arguments)
+
+    from lqpbench.adapters.registry import get_adapter, layer_names
+
+    versions = {name: get_adapter(name).version() for name in arguments.layers or layer_names()}
+
+    from lqpbench.bench.comparison import Comparison
+    from lqpbench.bench.environment import describe_environment
+    from lqpbench.bench.rows import bench_rows
+    from lqpbench.bench.store import open_store
+    from lqpbench.bench.sweep import run_sweep, show_progress
+    from lqpbench.cli.bench_table import summary
+    from lqpbench.report.pages import write_report
+
+    plan, suite = _plan(arguments, tuple(versions)), _suite(arguments)
+    show_progress(suite.data)
+    show_steps = sys.stderr.isatty() and arguments.scheduler is None
+    with open_store(
+        arguments.out,
+        kind="bench",
+        label=suite.name,
+        settings=_settings(arguments, plan, suite),
+        environment=describe_environment(plan.threads, versions),
+        seeds=[arguments.seed],
+    ) as store:
+        comparison = Comparison(plan, _show_step if show_steps else None)
+        run_sweep(store, suite.jobs(arguments.tol or [None]), comparison, arguments.scheduler)
+        store.finish()
+        write_report(store.results, store.folder)
+    show_progress(f"Stored in {store.folder}; open {store.folder / 'index.html'} for the plots.")
+    print(summary(store.results))
+    return 0 if any(row.ok for row in bench_rows(store.results)) else _NOTHING_MEASURED
+
+
+def _refuse_conflicts(arguments: argparse.Namespace) -> None:
+    if arguments.problems:
+        for flag in ("suite", "sizes", "batch", "prices"):
+            if getattr(arguments, flag) is not None:
+                raise InputError(f"--problems takes the problems as they are; leave out --{flag}.")
+    if arguments.prices and arguments.suite not in (None, "portfolio"):
+        raise InputError(f"suite {arguments.suite} uses no --prices; pass --suite portfolio.")
+    if not arguments.prices and read_options(arguments) != ReadOptions():
+        raise InputError("an option for reading a market file was given without one; add --prices.")
+    if {None, PEER_TOL} <= set(arguments.tol or ()):
+        raise InputError("--tol has both `default` and 1e-5, which are one case; keep one.")
+
+
+def _plan(arguments: argparse.Namespace, layers: tuple[str, ...]) -> Plan:
+    from lqpbench.adapters.isolation import total_memory
+    from lqpbench.bench.environment import available_cores
+
+    gib = arguments.memory_limit or round(total_memory() / 2**30) / 2
+    return Plan(
+        layers=layers,
+        trials=arguments.trials,
+        budget=arguments.budget,
+        timeout=arguments.timeout,
+        threads=arguments.threads or available_cores(),
+        memory_limit=math.ceil(gib * 2**30),
+    )
+
+
+def _suite(arguments: argparse.Namespace) -> "Suite":
+    from lqpbench.bench import suites
+
+    if arguments.problems:
+        return suites.file_suite(arguments.problems, arguments.dtype, arguments.seed)
+    shape = arguments.sizes, arguments.batch or _BATCH, arguments.dtype, arguments.seed
+    if arguments.prices or arguments.suite == "portfolio":
+        return suites.portfolio_suite(arguments.prices, read_options(arguments), *shape)
+    return suites.generated_suite(arguments.suite or "paper", *shape)
+
+
+def _settings(arguments: argparse.Namespace, plan: Plan, suite: "Suite") -> dict[str, Any]:
+    from_files = bool(arguments.problems)
+    return {
+        "suite": suite.name,
+        "layers": plan.layers,
+        "sizes": None if from_files else [case.n for case in suite.problems],
+        "batch": None if from_files else arguments.batch or _BATCH,
+        "tols": arguments.tol or [None],
+        "dtype": arguments.dtype,
+        "trials": plan.trials,
+        "budget": plan.budget,
+        "timeout": plan.timeout,
+        "memory_limit_gib": round(plan.memory_limit / 2**30, 3),
+        "files": {},
+        **suite.provenance,
+        "data": suite.data,
+    }
+
+
+def _show_step(step: str) -> None:
+    print(f"\x1b[K  {step}", end="\r", file=sys.stderr, flush=True)
+
+
+def _list_of(parse: Callable[[str], _Value], metavar: str) -> dict[str, Any]:
+    """The options of a flag that takes values apart by commas or spaces, and keeps each once."""
+
+    class Collect(argparse.Action):
+        def __call__(self, parser: Any, namespace: Any, words: Any, flag: Any = None) -> None:
+            try:
+                values = [
+                    parse(part.strip()) for part in ",".join(words).split(",") if part.strip()
+                ]
+            except argparse.ArgumentTypeError as error:
+                raise argparse.ArgumentError(self, str(error)) from None
+            if not values:
+                raise argparse.ArgumentError(self, "expected at least one value")
+            earlier = getattr(namespace, self.dest) or []
+            setattr(namespace, self.dest, list(dict.fromkeys(earlier + values)))
+
+    return {"action": Collect, "nargs": "+", "metavar": metavar}
+
+
+def _number(parse: Callable[[str], Any], fits: Callable[[Any], bool], wanted: str) -> Any:
+    def convert(text: str) -> Any:
+        try:
+            if fits(value := parse(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected {wanted}, not {text!r}")
+
+    return convert
+
+
+_count = _number(int, lambda value: value >= 1, "a whole number of at least 1")
+_seed = _number(int, lambda value: value >= 0, "a whole number of at least 0")
+_positive = _number(float, lambda value: 0 < value < math.inf, "a positive, finite number")
+_tolerance = _number(
+    lambda text: None if text == "default" else float(text),
+    lambda value: value is None or 0 < value < 1,
+    "a number between 0 and 1, or `default`",
+)
