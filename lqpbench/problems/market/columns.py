@@ -1,0 +1,159 @@
+"""What each column of a table holds: one asset (wide), or one field of every asset (long)."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from lqpbench.problems.market.grid import Grid, quoted
+from lqpbench.problems.market.history import listing
+from lqpbench.problems.market.layout import Layout, simplify
+from lqpbench.problems.market.numbers import is_missing, is_number
+from lqpbench.problems.market.options import ReadOptions
+from lqpbench.qp.errors import InputError
+
+# Each list is in order of preference.
+_PRICES = (
+    "adjclose", "adjustedclose", "closeadj", "adjusted", "adjprice", "adjustedprice", "close",
+    "closeprice", "closingprice", "closelast", "price", "prices", "pxlast", "last", "prc", "value",
+)  # fmt: skip
+_RETURNS = ("return", "returns", "ret", "totalreturn", "value")
+_TICKERS = (
+    "ticker", "tickers", "symbol", "tic", "permno", "ric", "isin", "cusip", "asset", "stock",
+    "security", "code", "id",
+)  # fmt: skip
+_OTHER_FIELDS = (
+    "open", "high", "low", "volume", "vol", "dividends", "stocksplits", "capitalgains", "repaired",
+)  # fmt: skip
+_FIELDS = frozenset([*_PRICES, *_RETURNS, *_OTHER_FIELDS])
+_ROW_NUMBER = re.compile(r"|index|unnamed\d+|level\d")
+_JOINED = (re.compile(r"\(?'?(.+?)'?(?:, |[._ ])'?([^,]+?)'?\)?"), re.compile(r"(.+)[._ ](.+)"))
+_SAMPLED_ROWS = 200
+
+
+class Long(NamedTuple):
+    ticker_column: int
+    value_column: int
+
+
+# The column of each asset, by name.
+Wide = dict[str, int]
+
+
+def asset_name(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip().upper()
+
+
+def find_columns(grid: Grid, layout: Layout, options: ReadOptions) -> Wide | Long:
+    """Read the header. Columns with neither a name nor a value are left out."""
+    used = (grid.cells[layout.rows] != "").any(axis=0) | (grid.cells[layout.header[-1]] != "")
+    columns = [int(c) for c in np.flatnonzero(used) if c != layout.date_column]
+    levels = [{c: grid.cells[row, c] for c in columns} for row in layout.header]
+    names = {c: name for c, name in levels[-1].items() if not _counts_rows(grid, layout, c)}
+    if (ticker_column := _ticker_column(grid, layout, names)) is not None:
+        del names[ticker_column]
+        numeric = {c: name for c, name in names.items() if not _holds_text(grid, layout, c)}
+        return Long(ticker_column, _with_field(grid, numeric or names, options)[0])
+    if pair := _fields_and_tickers(levels, names):
+        fields, tickers = pair
+        names = {column: tickers[column] for column in _with_field(grid, fields, options)}
+    elif names and _are_fields(names.values()):
+        raise grid.error(
+            layout.header[-1],
+            f"the columns ({listing(names.values())}) are fields of one asset; give a column for "
+            "each asset, or add a ticker column.",
+        )
+    return _by_name(grid, layout, names)
+
+
+def _counts_rows(grid: Grid, layout: Layout, column: int) -> bool:
+    """Whether this is the index that pandas and R write in front of a table."""
+    name = simplify(grid.cells[layout.header[-1], column])
+    sample = grid.cells[layout.rows[:_SAMPLED_ROWS], column].tolist()
+    in_front = column == 0 and _ROW_NUMBER.fullmatch(name) is not None
+    return in_front and all(map(str.isdigit, sample))
+
+
+def _holds_text(grid: Grid, layout: Layout, column: int) -> bool:
+    sample = grid.cells[layout.rows[:_SAMPLED_ROWS], column].tolist()
+    return 2 * sum(not is_number(text) and not is_missing(text) for text in sample) > len(sample)
+
+
+def _ticker_column(grid: Grid, layout: Layout, names: dict[int, str]) -> int | None:
+    """The column that names assets, if the table is long. Then dates repeat."""
+    dates = grid.cells[layout.rows, layout.date_column].tolist()
+    has_fields = any(simplify(name) in _PRICES + _RETURNS for name in names.values())
+    if not has_fields and 4 * len(set(dates)) > 3 * len(dates):
+        return None
+    named = [c for wanted in _TICKERS for c, name in names.items() if simplify(name) == wanted]
+    if named and len(names) > 1:
+        return named[0]
+    texts = [column for column in names if _holds_text(grid, layout, column)]
+    return max(texts, key=lambda c: len(set(grid.cells[layout.rows, c].tolist())), default=None)
+
+
+def _fields_and_tickers(
+    levels: list[dict[int, str]], names: dict[int, str]
+) -> tuple[dict[int, str], dict[int, str]] | None:
+    """Split a header of two rows, as yfinance writes it, or of joined names, as AAPL.Close."""
+    pairs = []
+    if len(levels) > 1:
+        pairs.append((_fill_merged({c: levels[-2][c] for c in names}), names))
+    for pattern in _JOINED:
+        parts = {c: match for c, name in names.items() if (match := pattern.fullmatch(name))}
+        if len(parts) == len(names):
+            pairs.append(({c: m[1] for c, m in parts.items()}, {c: m[2] for c, m in parts.items()}))
+    for upper, lower in pairs:
+        for fields, tickers in ((upper, lower), (lower, upper)):
+            if _are_fields(fields.values()) and not _are_fields(tickers.values()):
+                return fields, tickers
+    return None
+
+
+def _fill_merged(level: dict[int, str]) -> dict[int, str]:
+    """A merged cell holds its text only in its first column."""
+    filled, last = {}, ""
+    for column, text in level.items():
+        filled[column] = last = text or last
+    return filled
+
+
+def _are_fields(names: Collection[str]) -> bool:
+    """LOW and OPEN are tickers too, so it takes most of the names."""
+    distinct = {simplify(name) for name in names}
+    return 3 * len(distinct & _FIELDS) > 2 * len(distinct)
+
+
+def _with_field(grid: Grid, fields: dict[int, str], options: ReadOptions) -> list[int]:
+    """The columns of the field to read."""
+    simple = {column: simplify(name) for column, name in fields.items()}
+    if len(set(simple.values())) == 1 and not set(simple.values()) <= set(_OTHER_FIELDS):
+        return list(fields)
+    usual = _RETURNS if options.returns else _PRICES
+    for wanted in [simplify(options.price_column)] if options.price_column else usual:
+        if columns := [column for column, name in simple.items() if name == wanted]:
+            return columns
+    raise InputError(
+        f"{grid.name} has the fields {listing(map(quoted, dict.fromkeys(fields.values())))}; "
+        "name one of them with --price-column."
+    )
+
+
+def _by_name(grid: Grid, layout: Layout, names: dict[int, str]) -> Wide:
+    wide: Wide = {}
+    for column, text in names.items():
+        if not (name := asset_name(text)):
+            raise grid.error(
+                layout.rows[np.argmax(grid.cells[layout.rows, column] != "")],
+                f"column {column + 1} has a value but no name in the header; name the column, or "
+                "quote numbers that hold the delimiter.",
+            )
+        if wide.setdefault(name, column) != column:
+            raise grid.error(
+                layout.header[-1],
+                f"{quoted(name)} names both column {wide[name] + 1} and column {column + 1}; "
+                "keep one of them.",
+            )
+    return wide
