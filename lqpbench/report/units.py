@@ -34,3 +34,10 @@ def format_error(error: float | None) -> str:
 
 def format_ratio(ratio: float) -> str:
     return f"{significant(ratio, 2 if 2 <= ratio < 10 else 3)}x"
+
+
+def format_share(share: float | None) -> str:
+    """A percentage that never rounds to all or to none."""
+    if share is None:
+        return MISSING
+    return f"{min(max(share, 0.01), 0.99) if 0 < share < 1 else share:.0%}"

@@ -1,0 +1,29 @@
+"""`lqpbench report`: rebuild HTML, Markdown and CSV from stored results."""
+
+import argparse
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "folders",
+        nargs="+",
+        type=Path,
+        metavar="DIR",
+        help="the --out folder of a bench, verify or experiment run, or its results.json",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="write here, not beside each results.json; several runs get a subfolder each, and "
+        "a front page with their answers",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from lqpbench.report.rebuild import rebuild
+
+    for path in rebuild(arguments.folders, arguments.out):
+        print(f"Wrote {path}")
+    return 0

@@ -1,0 +1,148 @@
+"""The page of a `bench` run: the answer first, then what stands behind it."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from lqpbench.bench.results import Results
+from lqpbench.bench.rows import BenchRow, bench_rows
+from lqpbench.report import bench_plots, bench_tables
+from lqpbench.report.answer import answer, winners
+from lqpbench.report.document import Block, Bullets, Heading, Page, Paragraph
+from lqpbench.report.standings import (
+    ERROR_PER_TOL,
+    LOOSEST_ACCURACY,
+    TIGHTEST_ACCURACY,
+    Standing,
+    met_accuracy,
+    standings_by_tol,
+)
+
+_Groups = dict[float, list[Standing]]
+
+_METHOD = (
+    "Every layer gets the same seeded problems, cotangent and threads, and is asked for the "
+    "gradient of every input that it differentiates. Each runs in its own process, under limits "
+    "of time and memory, and the layers take turns trial by trial.",
+    "Times are medians after a warm-up, with a 95% interval. Building the layer is timed apart. "
+    "Machines are noisy: rely on ratios within this run, not on times across runs.",
+    "A layer whose pass would exceed the time budget runs a smaller batch, and is marked. Its time "
+    "is scaled to the full batch. Ratios compare both layers at the smaller batch where both ran "
+    "it, so they can differ from the ratio of the times shown.",
+    "Errors are relative, in the maximum norm, for the worst checked member and input, against an "
+    "exact oracle that shares no code with the layers. Members whose solution or gradient is not "
+    "unique are left out of that error.",
+    f"A layer meets the accuracy if its solution and all its gradients are within {ERROR_PER_TOL} "
+    f"times the tolerance, kept between {TIGHTEST_ACCURACY['float64']:g} "
+    f"({TIGHTEST_ACCURACY['float32']:g} in float32) and {LOOSEST_ACCURACY:g}. Where no solution "
+    "is unique, it must have solved every checked member instead.",
+    "Peak memory is the rise of the process's resident memory during one pass. Kept is what the "
+    "autograd graph holds for the backward pass beyond the inputs; a compiled library's own "
+    "buffers are not visible there.",
+)
+
+
+def build_page(results: Results) -> Page:
+    rows = bench_rows(results)
+    groups = standings_by_tol(rows)
+    layers = list(dict.fromkeys(row.layer for row in rows if row.status != "skipped"))
+    sections: dict[str, Sequence[Block]] = {
+        "Time and memory against size": _sizes(groups, layers),
+        "Time against gradient error": bench_plots.against_error([row for row in rows if row.ok]),
+        "Forward and backward": _splits(groups),
+        "Failures": _failures(rows, several_tols=len(groups) > 1),
+        "Every measurement": _measurements(groups),
+        "Method": [Bullets([*_METHOD, *_caveats(rows)])],
+    }
+    blocks = _answers(groups, layers)
+    for heading, content in sections.items():
+        blocks += [Heading(heading), *content] if content else []
+    title = f"QP layers compared: {rows[0].suite}" if rows else "QP layers compared"
+    return Page(title, _subtitle(results, rows), blocks, [_record(row) for row in rows])
+
+
+def _subtitle(results: Results, rows: Sequence[BenchRow]) -> str:
+    facts = sorted({row.dtype for row in rows})
+    if len(batches := {row.batch for row in rows}) == 1:
+        facts.append(f"batch {batches.pop()}")
+    if threads := results.environment.get("threads"):
+        facts.append(f"threads: {threads}")
+    return f"{results.settings.get('data', '')} Measured in {', '.join(facts)}." if rows else ""
+
+
+def _answers(groups: _Groups, layers: Sequence[str]) -> list[Block]:
+    blocks: list[Block] = [
+        Paragraph(answer(tol, standings), "good" if winners(standings) else "bad")
+        for tol, standings in groups.items()
+    ]
+    for tol, standings in groups.items():
+        if any(standing.timed for standing in standings):
+            blocks += [Heading(f"Tolerance {tol:g}", 3)] if len(groups) > 1 else []
+            blocks.append(bench_tables.overview(standings, layers))
+    return blocks or [Paragraph("Nothing has been measured.", "bad")]
+
+
+def _sizes(groups: _Groups, layers: Sequence[str]) -> list[Block]:
+    blocks: list[Block] = []
+    for tol, standings in groups.items():
+        if rows := [row for standing in standings for row in standing.timed]:
+            blocks += [*bench_plots.against_size(tol, rows), bench_tables.times(standings, layers)]
+    return blocks
+
+
+def _splits(groups: _Groups) -> list[Block]:
+    """The smallest and the largest case of the middle tolerance."""
+    if not groups:
+        return []
+    tol, standings = list(groups.items())[len(groups) // 2]
+    timed = [standing for standing in standings if standing.timed]
+    ends = [*timed[:1], *timed[1:][-1:]]
+    return [bench_plots.split(each, f"{each.label}, tolerance {tol:g}") for each in ends]
+
+
+def _failures(rows: Sequence[BenchRow], several_tols: bool) -> list[Block]:
+    def label(row: BenchRow) -> str:
+        return (row.problem or f"n = {row.n}") + (f" at {row.tol or 0:g}" if several_tols else "")
+
+    failed = [row for row in rows if not row.ok]
+    blocks: list[Block] = [
+        bench_tables.reasons(failed, label) if failed else Paragraph("No layer failed to run.")
+    ]
+    if noted := [row for row in rows if row.ok and row.reason]:
+        blocks += [Heading("Notes on layers that ran", 3), bench_tables.reasons(noted, label)]
+    return blocks
+
+
+def _measurements(groups: _Groups) -> list[Block]:
+    blocks: list[Block] = []
+    for tol, standings in groups.items():
+        for standing in filter(lambda standing: standing.timed, standings):
+            title = f"{standing.label}, batch {standing.case.batch}, tolerance {tol:g}"
+            blocks += [Heading(title, 3), bench_tables.measurements(standing)]
+    legend = Paragraph(
+        f"Medians with their 95% intervals. {bench_tables.SMALLER_BATCH} Ran at this smaller "
+        "batch: forward and backward times are scaled to the full batch, and the rest is not.",
+        "muted",
+    )
+    return [legend, *blocks] if blocks else []
+
+
+def _caveats(rows: Sequence[BenchRow]) -> list[str]:
+    caveats = []
+    if at_default := sorted({row.layer for row in rows if row.ok and row.layer_tol is None}):
+        caveats.append(f"At default settings, not at the tolerance shown: {', '.join(at_default)}.")
+    if len({row.machine for row in rows}) > 1:
+        caveats.append(
+            "The cases ran on several machines. The layers of one case shared a machine, so their "
+            "ratios hold, but times of different cases may not compare."
+        )
+    return caveats
+
+
+def _record(row: BenchRow) -> dict[str, Any]:
+    """A line of the CSV: the stored row, with estimates at the full batch in place of samples."""
+    samples = ("forward_seconds", "backward_seconds", "smaller_batch_seconds")
+    record = {name: value for name, value in asdict(row).items() if name not in samples}
+    parts = ("forward", "backward", "total") if row.ok else ()
+    estimates = {f"{part}_seconds": row.time(part)._asdict() for part in parts}
+    return {**record, "met_accuracy": met_accuracy(row), **estimates}
