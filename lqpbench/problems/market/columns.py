@@ -38,12 +38,17 @@ class Long(NamedTuple):
     value_column: int
 
 
-# The column of each asset, by name.
-Wide = dict[str, int]
+class Wide(NamedTuple):
+    """The column of each asset by name, and the names of the columns that hold only text."""
+
+    assets: dict[str, int]
+    ignored: list[str]
 
 
 def asset_name(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).strip().upper()
+    """One spelling of a name, which is safe to print."""
+    words = " ".join(unicodedata.normalize("NFKC", text).split())
+    return "".join(filter(str.isprintable, words)).upper()
 
 
 def find_columns(grid: Grid, layout: Layout, options: ReadOptions) -> Wide | Long:
@@ -142,8 +147,13 @@ def _with_field(grid: Grid, fields: dict[int, str], options: ReadOptions) -> lis
 
 
 def _by_name(grid: Grid, layout: Layout, names: dict[int, str]) -> Wide:
-    wide: Wide = {}
+    wide: dict[str, int] = {}
+    ignored = []
     for column, text in names.items():
+        cells = grid.cells[layout.rows, column]
+        if not any(map(is_number, cells)) and not all(map(is_missing, cells)):
+            ignored.append(asset_name(text) or f"column {column + 1}")
+            continue
         if not (name := asset_name(text)):
             raise grid.error(
                 layout.rows[np.argmax(grid.cells[layout.rows, column] != "")],
@@ -156,4 +166,4 @@ def _by_name(grid: Grid, layout: Layout, names: dict[int, str]) -> Wide:
                 f"{quoted(name)} names both column {wide[name] + 1} and column {column + 1}; "
                 "keep one of them.",
             )
-    return wide
+    return Wide(wide, ignored)

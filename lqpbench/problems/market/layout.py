@@ -21,6 +21,7 @@ _SEARCHED_ROWS = 200
 _SEARCHED_COLUMNS = 12
 _HEADER_ROWS = 4
 _SUMMARY_WORDS = re.compile(r"total|sum|mean|average|count|min|max", re.IGNORECASE)
+_UNIT = re.compile(r"|\W+|[(\[].*[)\]]|USD|EUR|GBP|CHF|JPY|percent|pct", re.IGNORECASE)
 _YEAR = re.compile(r"\d{4}")
 _DECIMAL = re.compile(r"-?\d*[.,]\d+")
 
@@ -49,6 +50,8 @@ def find_layout(grid: Grid) -> Layout:
     rows = first + np.flatnonzero(dated[first:])
     above = range(max(first - _HEADER_ROWS, 0), first)
     header = [row for row in above if (np.delete(grid.cells[row], column) != "").any()]
+    if len(header) > 1 and all(map(_UNIT.fullmatch, np.delete(grid.cells[header[-1]], column))):
+        header.pop()
     _check_header(grid, header, first, column)
     others = first + np.flatnonzero(~dated[first:])
     skipped = [row for row in others if _is_skipped(grid, row, header, column, row > rows[-1])]

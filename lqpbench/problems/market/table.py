@@ -10,6 +10,7 @@ from lqpbench.problems.market.columns import Long, Wide, asset_name, find_column
 from lqpbench.problems.market.dates import read_dates
 from lqpbench.problems.market.formats import read_grid
 from lqpbench.problems.market.grid import Grid, check_cells
+from lqpbench.problems.market.history import listing
 from lqpbench.problems.market.layout import find_layout
 from lqpbench.problems.market.numbers import read_numbers
 from lqpbench.problems.market.options import ReadOptions
@@ -47,17 +48,20 @@ def read_table(path: str | Path, options: ReadOptions) -> Table:
     layout = find_layout(grid)
     columns, rows = find_columns(grid, layout, options), layout.rows
     dates = read_dates(grid, rows, layout.date_column, options.date_order)
-    read = [columns.value_column] if isinstance(columns, Long) else list(columns.values())
+    read = [columns.value_column] if isinstance(columns, Long) else list(columns.assets.values())
     if not read:
         raise InputError(f"{grid.name} has dates but no values; give a column for each asset.")
     numbers = read_numbers(grid, rows, read, options.decimal)
+    notes = grid.notes + layout.notes
     if isinstance(columns, Long):
         values, origins = _from_long(grid, rows, dates, columns, numbers[:, 0])
     else:
         values, origins = _from_wide(grid, rows, dates, columns, numbers)
+        if columns.ignored:
+            notes += (f"{grid.name}: dropped columns without numbers: {listing(columns.ignored)}.",)
     values, origins = (frame.sort_index().sort_index(axis=1) for frame in (values, origins))
     signs = bool(np.strings.endswith(grid.cells[rows][:, read], "%").any())
-    return Table(values, origins, grid, signs, grid.notes + layout.notes)
+    return Table(values, origins, grid, signs, notes)
 
 
 def _from_wide(
@@ -65,7 +69,8 @@ def _from_wide(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     _refuse_repeats(grid, rows, dates, dates.asi8)
     origins = np.broadcast_to(rows[:, None], numbers.shape)
-    return pd.DataFrame(numbers, dates, list(columns)), pd.DataFrame(origins, dates, list(columns))
+    names = list(columns.assets)
+    return pd.DataFrame(numbers, dates, names), pd.DataFrame(origins, dates, names)
 
 
 def _from_long(

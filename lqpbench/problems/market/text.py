@@ -22,6 +22,10 @@ _MARKS = {
 }
 # A comma may be a decimal mark and a space may be padding, so the others win a tie.
 _DELIMITERS = "\t;|, "
+# Bytes that are not UTF-8 count as Windows-1252. A byte-order mark may survive in joined files.
+_STRAY_BYTES = {0xFEFF: ""} | {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
 _SAMPLED_BYTES = 4096
 _SAMPLED_LINES = 300
 _MOST_LINES = 0.6
@@ -59,7 +63,7 @@ def _choose_encoding(name: str, content: bytes, wanted: str | None) -> tuple[str
 def _code_page(name: str, content: bytes, wanted: str | None) -> tuple[str, tuple[str, ...]]:
     if wanted is None:
         note = f"{name} is not Unicode: read as Windows-1252. If names look wrong, pass --encoding."
-        return "cp1252", (note,)
+        return "utf-8", (note,)
     try:
         content.decode(wanted)
     except (LookupError, UnicodeError) as error:
@@ -71,9 +75,11 @@ def _code_page(name: str, content: bytes, wanted: str | None) -> tuple[str, tupl
 
 
 def _lines(content: bytes, encoding: str) -> Iterator[str]:
-    stream = io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace")
-    # DOS ends a file with Ctrl-Z, and a byte-order mark may survive inside joined files.
-    return (line.strip("\x1a\ufeff") for line in stream)
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+    stream = io.TextIOWrapper(io.BytesIO(content), encoding, errors=errors)
+    for line in stream:
+        # DOS ends a file with Ctrl-Z.
+        yield line.rstrip("\x1a") if line.isascii() else line.translate(_STRAY_BYTES)
 
 
 def _choose_delimiter(lines: list[str]) -> str:
