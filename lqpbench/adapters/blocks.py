@@ -48,6 +48,12 @@ def join(parts: list[Tensor], rank: int = 1) -> Tensor:
     return torch.cat([part.expand(*batch, *part.shape[-rank:]) for part in parts], dim=-rank)
 
 
+def check_still_infinite(dropped_limits: Tensor) -> None:
+    """A layer is built without the rows that were infinite, and must not ignore them later."""
+    if not dropped_limits.isposinf().all():
+        raise InputError("a limit that was infinite is now finite; build the layer again.")
+
+
 class Inequalities:
     """Gz <= h, -z <= -lb and z <= ub as one block, without the rows that are always infinite.
 
@@ -76,8 +82,7 @@ class Inequalities:
         """The general rows (..., k, n), the bounds' coefficients (..., j) and limits (..., k+j)."""
         limits = self._all_limits(qp)
         if len(self) < limits.shape[-1]:
-            if not limits[..., self._dropped].isposinf().all():
-                raise InputError("a limit that was infinite is now finite; build the layer again.")
+            check_still_infinite(limits[..., self._dropped])
             limits = limits[..., self._kept]
         k = len(self.general)
         G = qp.G if k == qp.G.shape[-2] else qp.G[..., self.general, :]

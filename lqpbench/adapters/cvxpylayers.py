@@ -47,8 +47,10 @@ def build(example: QP, tol: float | None) -> Layer:
 def _solve(cone_layer: CvxpyLayer, values: list[Tensor], tol: float | None) -> Tensor:
     """SCS gives the better gradients at a given tolerance. Where it stalls, Clarabel takes over."""
     threads = torch.get_num_threads()
-    # The default mode, LSQR, stops early on dense rows and returns a wrong gradient.
-    common = {"mode": "dense", "n_jobs_forward": threads, "n_jobs_backward": threads}
+    common: dict[str, Any] = {"n_jobs_forward": threads}
+    if torch.is_grad_enabled() and any(value.requires_grad for value in values):
+        # The default mode, LSQR, returns inexact gradients for dense rows.
+        common |= {"mode": "dense", "n_jobs_backward": threads}
     scs = {"solve_method": "SCS", "max_iters": _SCS_STEPS} | ({} if tol is None else {"eps": tol})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -10,7 +10,7 @@ from proxsuite import proxqp
 from proxsuite.torch import qplayer
 from torch import Tensor
 
-from lqpbench.adapters.blocks import complete, join
+from lqpbench.adapters.blocks import check_still_infinite, complete, join
 from lqpbench.adapters.failures import raise_if_failed
 from lqpbench.adapters.protocol import Layer
 from lqpbench.qp.problem import QP
@@ -30,6 +30,8 @@ def build(example: QP, tol: float | None) -> Layer:
 
     def layer(**inputs: Any) -> Tensor:
         qp = complete(QP(**inputs))
+        if len(bounded) < qp.n:
+            check_still_infinite(join([-qp.lb[..., unbounded], qp.ub[..., unbounded]]))
         C = join([qp.G, identity], rank=2)
         lower = join([qp.h.new_full(qp.h.shape[-1:], -torch.inf), qp.lb[..., bounded]])
         upper = join([qp.h, qp.ub[..., bounded]])

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from qpth.qp import QPFunction
 from torch import Tensor
 
@@ -18,8 +19,19 @@ def build(example: QP, tol: float | None) -> Layer:
     def layer(**inputs: Any) -> Tensor:
         qp = complete(QP(**inputs))
         G, h = inequalities.dense(qp)
+        if inequalities.partly_infinite:
+            G, h = _without_zero_rows(G, h)
         if not len(inequalities):  # qpth needs an inequality, so it gets 0 <= 1
             G, h = join([G, G.new_zeros(1, qp.n)], rank=2), join([h, h.new_ones(1)])
         return solve(qp.Q, qp.p, G, h, qp.A, qp.b).reshape(*qp.batch, qp.n)
 
     return layer
+
+
+def _without_zero_rows(G: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    """qpth's step length divides by zero on a row 0 <= 1, so repeat a real row, loosened."""
+    G = G.expand(*h.shape, -1)
+    zero = (G == 0).all(-1) & (h > 0)
+    real = (~zero).byte().argmax(-1, keepdim=True)
+    row, limit = G.detach().take_along_dim(real[..., None], -2), h.detach().take_along_dim(real, -1)
+    return torch.where(zero[..., None], row, G), torch.where(zero, limit + 1 + limit.abs(), h)

@@ -2,8 +2,10 @@
 
 import math
 import pickletools
+import struct
 import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import IO
@@ -18,6 +20,8 @@ MAX_ENTRIES = 2**28  # 2 GiB of float64
 Select = Callable[[list[str]], list[str]]
 
 _NUMERIC_CLASSES = ("double", "single", "sparse", "logical", "int", "uint")
+_NUMERIC_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16)
+_COMPRESSED, _SPARSE_CLASS, _COMPLEX_FLAG = 15, 5, 0x800
 _LONGEST_NONE = 1024
 _NONE_OPCODES = ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]
 
@@ -43,7 +47,8 @@ def read_mat(path: Path, select: Select) -> dict[str, np.ndarray]:
     """The arrays that `select` picks from the file's names, made dense."""
     with path.open("rb") as stream, warnings.catch_warnings():
         warnings.simplefilter("error", io.matlab.MatReadWarning)
-        if io.matlab.matfile_version(stream)[0] == 2:
+        version = io.matlab.matfile_version(stream)[0]
+        if version == 2:
             raise InputError("it is in MATLAB's 7.3 format; save it again with -v7.")
         listed = {name: (shape, kind) for name, shape, kind in io.whosmat(stream)}
         names = select(list(listed))
@@ -51,6 +56,9 @@ def read_mat(path: Path, select: Select) -> dict[str, np.ndarray]:
             if not listed[name][1].startswith(_NUMERIC_CLASSES):
                 raise InputError(f"{name} is a {listed[name][1]} array; store it as numbers.")
         check_size(listed[name][0] for name in names)
+        for name, variable in io.matlab.varmats_from_mat(stream) if version == 1 else ():
+            if name in names:
+                _check_elements(name, variable.getvalue(), math.prod(map(int, listed[name][0])))
         loaded = io.loadmat(stream, variable_names=names)
     return {name: _as_float(name, _dense(loaded[name])) for name in names}
 
@@ -89,6 +97,24 @@ def _is_pickled_none(data: bytes) -> bool:
         return False
     acting = [name for name in opcodes if name != "MEMOIZE" and not name.endswith("PUT")]
     return acting[-len(_NONE_OPCODES) :] == _NONE_OPCODES
+
+
+def _check_elements(name: str, variable: bytes, entries: int) -> None:
+    """Walk the tags of a one-variable MAT file, as SciPy's parser crashes on an unknown type."""
+    tag = struct.Struct("<II" if variable[126:128] == b"IM" else ">II")
+    data = variable[128:]
+    if tag.unpack_from(data)[0] == _COMPRESSED:
+        data = zlib.decompressobj().decompress(data[8:], 2**20 + 16 * abs(entries))
+    flags = tag.unpack_from(data, 16)[0]
+    if flags & _COMPLEX_FLAG:
+        raise InputError(f"{name} is complex; store it as real numbers.")
+    position = 24
+    # Dimensions, name and values; a sparse matrix also has row indices and column starts.
+    for _ in range(5 if flags & 0xFF == _SPARSE_CLASS else 3):
+        kind, size = tag.unpack_from(data, position)
+        position += 8 if kind >> 16 else 8 + -(-size // 8) * 8  # a short one sits inside its tag
+        if kind & 0xFFFF not in _NUMERIC_TYPES or position >= len(data) + 8:
+            raise ValueError(f"{name} has a broken element")
 
 
 def _dense(array: np.ndarray | sparse.csc_matrix) -> np.ndarray:
