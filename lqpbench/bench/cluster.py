@@ -37,7 +37,7 @@ def run_on_cluster(
 ) -> _Outcomes:
     """Yield each unit's name and rows as it ends, and note the workers' hardware in `results`."""
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise InputError(
             f"cannot reach a Dask scheduler at {address} ({error}); "

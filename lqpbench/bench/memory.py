@@ -30,14 +30,14 @@ class PeakMemory:
         release_free_memory()
         try:
             Path("/proc/self/clear_refs").write_text(_RESET_PEAK)
-            self._start: int | None = _status_bytes("VmRSS")
+            self._start: int | None = _data_bytes("VmRSS")
         except OSError:
             self._start = None
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._start is not None:
-            self.bytes = max(0, _status_bytes("VmHWM") - self._start)
+            self.bytes = max(0, _data_bytes("VmHWM") - self._start)
 
 
 def release_free_memory() -> None:
@@ -81,6 +81,8 @@ def _trim_thread_arenas(libc: ctypes.CDLL) -> None:
             visitor.join()
 
 
-def _status_bytes(name: str) -> int:
-    kibibytes = Path("/proc/self/status").read_text().partition(f"{name}:")[2].split()[0]
-    return int(kibibytes) * 1024
+def _data_bytes(name: str) -> int:
+    """A figure of resident memory, less the libraries' code, which loads as it is first run."""
+    status = Path("/proc/self/status").read_text()
+    total, code = (int(status.partition(f"{key}:")[2].split()[0]) for key in (name, "RssFile"))
+    return (total - code) * 1024

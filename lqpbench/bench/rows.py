@@ -128,7 +128,9 @@ def _inconsistency(row: BenchRow) -> str | None:
     samples = [row.forward_seconds, row.backward_seconds, *row.smaller_batch_seconds.values()]
     if row.status not in STATUSES:
         return f"its status is {row.status!r}"
-    if min(row.n, row.batch) < 1 or not all(map(str.isdecimal, row.smaller_batch_seconds)):
+    if min(row.n, row.batch, row.scale) <= 0 or not all(
+        map(str.isdecimal, row.smaller_batch_seconds)
+    ):
         return "a size is not a positive number"
     if len(row.forward_seconds) != len(row.backward_seconds):
         return "it has unequal numbers of forward and backward times"

@@ -3,21 +3,25 @@
 import argparse
 import math
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from lqpbench.bench.plan import PEER_TOL, Plan
+from lqpbench.cli.values import count, list_of, number, positive, seed
 from lqpbench.problems.market.options import ReadOptions, add_price_arguments, read_options
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:
     from lqpbench.bench.suites import Suite
 
-_Value = TypeVar("_Value")
 _SUITES = ("paper", "portfolio", "inequality", "shared-q", "ill-conditioned")
 _BATCH = 128
 _NOTHING_MEASURED = 1
+_tolerance = number(
+    lambda text: None if text == "default" else float(text),
+    lambda value: value is None or 0 < value < 1,
+    "a number between 0 and 1, or `default`",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,34 +36,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--layers",
-        **_list_of(str, "NAME"),
+        **list_of(str, "NAME"),
         help="names from `lqpbench layers`, or module:callable (default: all)",
     )
     add(
         "--sizes",
-        **_list_of(_count, "N"),
+        **list_of(count, "N"),
         help="numbers of variables (default: 10,50,100,250; inequality: 10,50,100; "
         "portfolio: all assets)",
     )
-    add("--batch", type=_count, metavar="N", help=f"problems in a batch (default: {_BATCH})")
+    add("--batch", type=count, metavar="N", help=f"problems in a batch (default: {_BATCH})")
     add(
         "--tol",
-        **_list_of(_tolerance, "TOL"),
+        **list_of(_tolerance, "TOL"),
         help="tolerances for every layer; `default` is lqp's own settings and 1e-5 for the rest",
     )
     add("--dtype", choices=("float64", "float32"), default="float64", help="default: float64")
-    add("--seed", type=_seed, default=0, help="of the problems and cotangents (default: 0)")
+    add("--seed", type=seed, default=0, help="of the problems and cotangents (default: 0)")
     _add_measuring_arguments(parser)
     add_price_arguments(parser)
 
 
 def _add_measuring_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("how to measure").add_argument
-    add("--trials", type=_count, default=7, metavar="N", help="timed passes (default: 7)")
-    add("--threads", type=_count, metavar="N", help="for each layer (default: all physical cores)")
+    add("--trials", type=count, default=7, metavar="N", help="timed passes (default: 7)")
+    add("--threads", type=count, metavar="N", help="for each layer (default: all physical cores)")
     add(
         "--budget",
-        type=_positive,
+        type=positive,
         default=0.4,
         metavar="SECONDS",
         help="a layer whose pass takes longer runs a smaller batch, and is marked; the fastest "
@@ -67,14 +71,14 @@ def _add_measuring_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--timeout",
-        type=_positive,
+        type=positive,
         default=120.0,
         metavar="SECONDS",
         help="stop a pass that takes longer (default: 120)",
     )
     add(
         "--memory-limit",
-        type=_positive,
+        type=positive,
         metavar="GIB",
         help="stop a layer that uses more (default: half of the machine's memory)",
     )
@@ -103,7 +107,7 @@ def run(arguments: argparse.Namespace) -> int:
     from lqpbench.bench.store import open_store
     from lqpbench.bench.sweep import run_sweep, show_progress
     from lqpbench.cli.bench_table import summary
-    from lqpbench.report.pages import write_report
+    from lqpbench.report.write import write_report
 
     plan, suite = _plan(arguments, tuple(versions)), _suite(arguments)
     show_progress(suite.data)
@@ -185,44 +189,3 @@ def _settings(arguments: argparse.Namespace, plan: Plan, suite: "Suite") -> dict
 
 def _show_step(step: str) -> None:
     print(f"\x1b[K  {step}", end="\r", file=sys.stderr, flush=True)
-
-
-def _list_of(parse: Callable[[str], _Value], metavar: str) -> dict[str, Any]:
-    """The options of a flag that takes values apart by commas or spaces, and keeps each once."""
-
-    class Collect(argparse.Action):
-        def __call__(self, parser: Any, namespace: Any, words: Any, flag: Any = None) -> None:
-            try:
-                values = [
-                    parse(part.strip()) for part in ",".join(words).split(",") if part.strip()
-                ]
-            except argparse.ArgumentTypeError as error:
-                raise argparse.ArgumentError(self, str(error)) from None
-            if not values:
-                raise argparse.ArgumentError(self, "expected at least one value")
-            earlier = getattr(namespace, self.dest) or []
-            setattr(namespace, self.dest, list(dict.fromkeys(earlier + values)))
-
-    return {"action": Collect, "nargs": "+", "metavar": metavar}
-
-
-def _number(parse: Callable[[str], Any], fits: Callable[[Any], bool], wanted: str) -> Any:
-    def convert(text: str) -> Any:
-        try:
-            if fits(value := parse(text)):
-                return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"expected {wanted}, not {text!r}")
-
-    return convert
-
-
-_count = _number(int, lambda value: value >= 1, "a whole number of at least 1")
-_seed = _number(int, lambda value: value >= 0, "a whole number of at least 0")
-_positive = _number(float, lambda value: 0 < value < math.inf, "a positive, finite number")
-_tolerance = _number(
-    lambda text: None if text == "default" else float(text),
-    lambda value: value is None or 0 < value < 1,
-    "a number between 0 and 1, or `default`",
-)

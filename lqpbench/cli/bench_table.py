@@ -1,88 +1,126 @@
 """The tables that `lqpbench bench` prints."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from lqpbench.bench.intervals import Estimate, estimate
 from lqpbench.bench.results import Results
-from lqpbench.bench.rows import BenchRow, Case, bench_rows, speedup
+from lqpbench.bench.rows import BenchRow, bench_rows, speedup
+from lqpbench.report.answer import answer_sentences
+from lqpbench.report.standings import Standing, standings_by_tol
+from lqpbench.report.units import MISSING, format_error, format_ratio, format_share, significant
 
-_COLUMNS = (
-    *("layer", "batch", "build ms", "forward ms", "backward ms", "total ms", "ratio"),
-    *("peak_MB fwd/bwd", "kept MB", "iter", "fallback", "solved", "error z", "error grad"),
+_HEADER = (
+    ",,build,forward,backward,total,,peak MiB,kept,,,,error,error",
+    "layer,batch,ms,ms,ms,ms,ratio,fwd / bwd,MiB,iter,fallback,solved,z,gradient",
 )
-_HEADER = [
-    [column.rpartition(" ")[line].replace("_", " ") for column in _COLUMNS] for line in (0, 2)
-]
-_LEGEND = """\
-Times are medians, ± the wider side of the 95% interval. ratio: total time over the first row's.
-Errors are relative, against an exact oracle. solved: objective and constraints hold to 1e-6
-(1e-4 in float32), which a layer run at a looser --tol may miss."""
+_SOLVED = """\
+solved: the objective and the constraints hold to 1e-6 (1e-4 in float32) against an exact oracle,
+which a layer run at a looser --tol may miss."""
+_TIMES = """\
+Times are medians, +- the wider side of the 95% interval. ratio: total time over the first row's.
+Errors are relative, for the worst checked member and input."""
 _SMALLER_BATCH = """\
 * Ran at this smaller batch to fit --budget. Times are scaled to the full batch; memory is not.
   The ratio comes from both layers at the smaller batch, or with ~ from the scaled times."""
-_ABSENT = "-"
+# With more problem files than this, only the page has a table for each.
+_FILES_IN_FULL = 5
 
 
 def summary(results: Results) -> str:
-    """A table for each case, then the answer."""
-    cases: dict[Case, list[BenchRow]] = defaultdict(list)
-    for row in bench_rows(results):
-        cases[row.case].append(row)
-    tables = [_case_table(case, rows) for case, rows in cases.items()]
-    return "\n\n".join(["", *tables, _LEGEND])[1:]
+    """The tables, and last the answer."""
+    rows = bench_rows(results)
+    groups = standings_by_tol(rows)
+    files = {row.problem for row in rows if row.problem}
+    parts, legend = [], [_SOLVED]
+    if len(files) <= _FILES_IN_FULL:
+        parts += [_case_table(each) for standings in groups.values() for each in standings]
+        legend.insert(0, _TIMES)
+        legend += [_SMALLER_BATCH] if any(row.ok and row.scale > 1 for row in rows) else []
+    if files:
+        parts += [_solved_table(tol, standings) for tol, standings in groups.items()]
+    return "\n" + "\n\n".join([*parts, "\n".join(legend), "\n".join(answer_sentences(results))])
 
 
-def _case_table(case: Case, rows: list[BenchRow]) -> str:
-    measured = sorted((row for row in rows if row.ok), key=lambda row: row.time().median)
+def _case_table(standing: Standing) -> str:
+    case, timed = standing.case, standing.timed
     title = f"{case.problem or case.suite}: n = {case.n}, batch {case.batch}, {case.dtype}"
-    title += f", tol {case.tol:g}"
-    if at_default := [row.layer for row in measured if row.layer_tol is None]:
-        title += f" ({', '.join(at_default)}: default settings)"
-    table = _align([*_HEADER, *(_cells(row, measured[0]) for row in measured)]) if measured else []
+    title += f", {_tolerances(case.tol, timed)}"
+    header = [line.split(",") for line in _HEADER]
+    table = _align([*header, *(_cells(row, timed[0]) for row in timed)]) if timed else []
     remarks: dict[str, list[str]] = defaultdict(list)
-    for row in rows:
+    for row in standing.rows:
         if row.reason:
             remarks[row.reason if row.ok else f"{row.status}: {row.reason}"].append(row.layer)
     notes = [f"  {', '.join(layers)}: {remark}" for remark, layers in remarks.items()]
     return "\n".join([title, *table, *notes])
 
 
-def _cells(row: BenchRow, fastest: BenchRow) -> tuple[str, ...]:
+def _cells(row: BenchRow, fastest: BenchRow) -> list[str]:
     ratio, batch = speedup(fastest, row)
-    return (
+    return [
         row.layer,
-        f"{row.batch_used}{'*' if row.scale > 1 else ''}",
+        f"{row.batch_used}{'*' if row.scale > 1 else ' '}",
         _milliseconds(estimate(row.construction_seconds)),
         *(_milliseconds(row.time(part)) for part in ("forward", "backward", "total")),
-        f"{'' if batch else '~'}{_figure(ratio)}x",
-        f"{_megabytes(row.forward_peak_bytes)}/{_megabytes(row.backward_peak_bytes)}",
-        _megabytes(row.saved_bytes),
-        _formatted(row.iterations, ".0f"),
-        _formatted(row.fallback_share, ".0%"),
-        _formatted(row.solved_share, ".0%"),
-        _formatted(row.solution_error, ".0e"),
-        _formatted(row.gradient_error, ".0e"),
+        f"{'' if batch else '~'}{format_ratio(ratio)}",
+        f"{_mebibytes(row.forward_peak_bytes)} / {_mebibytes(row.backward_peak_bytes)}",
+        _mebibytes(row.saved_bytes),
+        MISSING if row.iterations is None else f"{row.iterations:.0f}",
+        format_share(row.fallback_share),
+        format_share(row.solved_share),
+        format_error(row.solution_error),
+        format_error(row.gradient_error),
+    ]
+
+
+def _solved_table(tol: float, standings: Sequence[Standing]) -> str:
+    rows = [row for standing in standings for row in standing.rows]
+    table = [["layer", "solved", "share", "fallback", "the rest"]]
+    for layer in dict.fromkeys(row.layer for row in rows):
+        own = [row for row in rows if row.layer == layer]
+        solved = sum(row.solved_share == 1 for row in own)
+        rest = Counter(_outcome(row) for row in own if row.solved_share != 1)
+        fallbacks = [row.fallback_share for row in own if row.fallback_share is not None]
+        table.append(
+            [
+                layer,
+                f"{solved} of {len(own)}",
+                format_share(solved / len(own)),
+                format_share(sum(fallbacks) / len(fallbacks) if fallbacks else None),
+                ", ".join(f"{count} {outcome}" for outcome, count in rest.most_common()),
+            ]
+        )
+    advice = dict.fromkeys(
+        f"  {row.layer}: {row.reason}" for row in rows if row.status == "skipped"
     )
+    return "\n".join([f"Files solved, {_tolerances(tol, rows)}", *_align(table), *advice])
+
+
+def _outcome(row: BenchRow) -> str:
+    if not row.ok:
+        return row.status
+    return "not judged" if row.solved_share is None else "inaccurate"
+
+
+def _tolerances(tol: float | None, rows: Sequence[BenchRow]) -> str:
+    at_default = dict.fromkeys(row.layer for row in rows if row.layer_tol is None)
+    return f"tol {tol:g}" + (f" ({', '.join(at_default)}: default settings)" if at_default else "")
 
 
 def _milliseconds(time: Estimate) -> str:
     spread = max(time.high - time.median, time.median - time.low) / time.median
-    return _figure(1000 * time.median) + (f" ±{spread:.0%}" if spread else "")
+    figure = significant(1000 * time.median, 3 if time.median >= 1e-3 else 2)
+    return figure + (f" +-{spread:.0%}".ljust(6) if spread else " " * 6)
 
 
-def _megabytes(size: int | None) -> str:
-    return _ABSENT if size is None else f"{size / 1e6:.{0 if size > 1e7 else 1}f}"
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.{1 if value >= 1 else 2}f}"
-
-
-def _formatted(value: float | None, form: str) -> str:
-    return _ABSENT if value is None else format(value, form)
+def _mebibytes(size: int | None) -> str:
+    if size is None:
+        return MISSING
+    return f"{size / 2**20:,.{0 if size >= 10 * 2**20 else 1}f}"
 
 
 def _align(table: Sequence[Sequence[str]]) -> list[str]:
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-    return ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in table]
+    lines = ("  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in table)
+    return [line.rstrip() for line in lines]
