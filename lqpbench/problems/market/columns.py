@@ -29,7 +29,8 @@ _OTHER_FIELDS = (
 )  # fmt: skip
 _FIELDS = frozenset([*_PRICES, *_RETURNS, *_OTHER_FIELDS])
 _ROW_NUMBER = re.compile(r"|index|unnamed\d+|level\d")
-_JOINED = (re.compile(r"\(?'?(.+?)'?(?:, |[._ ])'?([^,]+?)'?\)?"), re.compile(r"(.+)[._ ](.+)"))
+_JOINT = re.compile(r"[._ ,]+")
+_LONGEST_JOINED = 80
 _SAMPLED_ROWS = 200
 
 
@@ -105,16 +106,25 @@ def _fields_and_tickers(
     """Split a header of two rows, as yfinance writes it, or of joined names, as AAPL.Close."""
     pairs = []
     if len(levels) > 1:
-        pairs.append((_fill_merged({c: levels[-2][c] for c in names}), names))
-    for pattern in _JOINED:
-        parts = {c: match for c, name in names.items() if (match := pattern.fullmatch(name))}
+        upper = _fill_merged({column: levels[-2][column] for column in names})
+        pairs += [(upper, names), (names, upper)]
+    for field_first in (True, False):
+        parts = {c: part for c, name in names.items() if (part := _split(name, field_first))}
         if len(parts) == len(names):
-            pairs.append(({c: m[1] for c, m in parts.items()}, {c: m[2] for c, m in parts.items()}))
-    for upper, lower in pairs:
-        for fields, tickers in ((upper, lower), (lower, upper)):
-            if _are_fields(fields.values()) and not _are_fields(tickers.values()):
-                return fields, tickers
+            pairs.append(({c: p[0] for c, p in parts.items()}, {c: p[1] for c, p in parts.items()}))
+    for fields, tickers in pairs:
+        if _are_fields(fields.values()) and not _are_fields(tickers.values()):
+            return fields, tickers
     return None
+
+
+def _split(name: str, field_first: bool) -> tuple[str, str] | None:
+    """The field and the ticker in a joined name. "Adj Close" wins over "Close"."""
+    text = re.sub(r"[()']", "", name[:_LONGEST_JOINED])
+    halves = [(text[: joint.start()], text[joint.end() :]) for joint in _JOINT.finditer(text)]
+    splits = halves if field_first else [(field, ticker) for ticker, field in halves]
+    known = [split for split in splits if simplify(split[0]) in _FIELDS]
+    return max(known, key=lambda split: len(split[0]), default=None)
 
 
 def _fill_merged(level: dict[int, str]) -> dict[int, str]:
