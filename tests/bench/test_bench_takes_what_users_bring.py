@@ -1,0 +1,91 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from lqpbench.bench.results import load_results
+from lqpbench.bench.suites import SUITES, portfolio_suite
+from lqpbench.cli.main import main
+from lqpbench.problems.market.options import ReadOptions
+
+
+def status_of(words):
+    try:
+        return main(["bench", *words])
+    except SystemExit as exit:
+        return exit.code
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--layers lqp,qpht", "did you mean 'qpth'"),
+        ("--layers ,", "at least one value"),
+        ("--sizes 10,0", "at least 1, not '0'"),
+        ("--sizes 1e3", "whole number"),
+        ("--batch -1", "at least 1"),
+        ("--tol nan", "between 0 and 1"),
+        ("--tol default,1e-5", "keep one"),
+        ("--budget inf", "finite"),
+        ("--suite nope", "invalid choice"),
+        ("--sizes 10,1000000", "smaller --sizes"),
+        ("--suite portfolio --sizes 1000000", "smaller --sizes"),
+        ("--sizes 100 --batch 1000000000", "or less"),
+        ("--prices absent.csv", "absent.csv"),
+        ("--problems absent.npz", "absent.npz"),
+        ("--problems a.npz --sizes 3", "leave out --sizes"),
+        ("--suite paper --prices a.csv", "--suite portfolio"),
+        ("--suite portfolio --returns", "add --prices"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_written(
+    words, message, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    assert status_of(words.split()) == 2
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_names_every_suite_and_imports_no_torch():
+    command = [sys.executable, "-X", "importtime", "-m", "lqpbench", "bench", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert all(suite in done.stdout for suite in SUITES)
+    assert "torch" not in done.stderr
+
+
+def test_problem_files_give_each_layer_s_solved_share(tmp_path, capsys):
+    P, box = np.eye(2), {"lb": np.zeros(2), "ub": np.ones(2)}
+    np.savez(tmp_path / "batched.npz", P=P, q=[[-0.5, 1.0], [-2.0, -0.25], [1.0, -0.5]], **box)
+    np.savez(tmp_path / "rows.npz", P=P, q=[-1.0, -1.0], G=[[1.0, 2.0]], h=[1.0])
+    out = tmp_path / "out"
+    words = ["--problems", str(tmp_path), "--layers=admm-fp", "--tol=1e-9,1e-1", "--trials=1"]
+    assert status_of([*words, "--threads=1", "--out", str(out)]) == 0
+    results = load_results(out)
+    assert [
+        (row["problem"], row["batch"], row["layer_tol"], row["status"]) for row in results.rows
+    ] == [
+        ("batched", 3, 1e-9, "ok"),
+        ("batched", 3, 1e-1, "ok"),
+        ("rows", 1, 1e-9, "unsupported"),
+        ("rows", 1, 1e-1, "unsupported"),
+    ]
+    assert results.rows[0]["solved_share"] == 1 > results.rows[1]["solved_share"]
+    assert results.settings["files"].keys() == {"batched", "rows"}
+    assert str(tmp_path) not in (out / "results.json").read_text()
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert "admm-fp 1 of 2 50% n/a 1 unsupported" in lines
+
+
+def test_the_portfolio_suite_takes_all_assets_in_their_own_units(tmp_path):
+    returns = 0.02 * np.random.default_rng(0).standard_normal((120, 3))
+    weeks = pd.date_range("2020-01-03", periods=120, freq="W-FRI", name="date")
+    pd.DataFrame((1 + returns).cumprod(0), weeks, list("abc")).to_csv(tmp_path / "mine.csv")
+    suite = portfolio_suite(tmp_path / "mine.csv", ReadOptions(), None, 4, "float64", 0)
+    (job,) = suite.jobs([None]).values()
+    np.testing.assert_allclose(job.load().qp.Q[0], np.cov(returns[-52:].T), rtol=1e-9)
+    assert "mine.csv" in suite.data
+    assert "simulated" not in suite.data
+    assert "simulated" in portfolio_suite(None, ReadOptions(), [3], 4, "float64", 0).data

@@ -1,0 +1,90 @@
+import itertools
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+
+from lqpbench import InputError
+from lqpbench.bench.environment import describe_environment
+from lqpbench.bench.results import load_results
+from lqpbench.cli.main import main
+from tests.bench.plain_work import ENVIRONMENT, all_ended, published_pids, sweep, wait_for
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def scheduler(tmp_path_factory):
+    """A scheduler and two workers with four threads each, all on loopback."""
+    folder = tmp_path_factory.mktemp("dask")
+    contact = folder / "scheduler.json"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with ExitStack() as stack:
+
+        def launch(*words, machine=""):
+            process = subprocess.Popen(
+                [sys.executable, "-m", "dask", *words, *local, "--scheduler-file", contact],
+                env=ENVIRONMENT | {"LQPBENCH_MACHINE": machine, "TMPDIR": str(folder)},
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+            stack.enter_context(process)
+            stack.callback(os.killpg, process.pid, signal.SIGKILL)
+
+        launch("scheduler", "--port", "0")
+        wait_for(lambda: contact.exists() and contact.read_text().strip().endswith("}"))
+        for machine in ("left", "right"):
+            launch("worker", "--nthreads", "4", machine=machine)
+        address = json.loads(contact.read_text())["address"]
+        with distributed.Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address
+
+
+def test_a_sweep_survives_a_killed_worker(scheduler, tmp_path):
+    def kill_the_worker_that_hangs():
+        children = published_pids(tmp_path / "hanging")
+        os.kill(published_pids(tmp_path / "runner")[0], signal.SIGKILL)
+        return children
+
+    with ThreadPoolExecutor() as pool:
+        killing = pool.submit(kill_the_worker_that_hangs)
+        results = sweep(tmp_path, units=6, scheduler=scheduler)
+    wait_for(lambda: all_ended(killing.result()))
+    assert sorted(row["value"] for row in results.rows) == list(range(100, 106))
+    assert (tmp_path / "attempts").read_text().split().count("2") == 2
+    assert results.extra["machines"].keys() == {"left", "right"}
+    for machine in ("left", "right"):
+        spans = sorted((r["start"], r["end"]) for r in results.rows if r["machine"] == machine)
+        assert spans
+        assert all(first[1] <= second[0] for first, second in itertools.pairwise(spans))
+
+
+def test_the_layers_of_a_case_run_on_one_worker(scheduler, tmp_path):
+    words = ["bench", "--layers", "admm-fp,admm-kkt", "--sizes", "4", "--batch", "2", "--trials=1"]
+    assert main([*words, "--threads=1", "--scheduler", scheduler, "--out", str(tmp_path)]) == 0
+    rows = load_results(tmp_path).rows
+    assert [row["status"] for row in rows] == ["ok", "ok"]
+    assert rows[0]["machine"] == rows[1]["machine"] in ("left", "right")
+
+
+def test_a_worker_with_other_software_is_refused(scheduler, tmp_path):
+    environment = describe_environment()
+    environment["versions"]["torch"] = "1.0"
+    with pytest.raises(InputError, match=r"runs other software: versions.torch is .* '1.0' here"):
+        sweep(tmp_path, units=1, scheduler=scheduler, environment=environment)
+    assert load_results(tmp_path / "out").rows == []
+
+
+def test_an_absent_scheduler_is_a_clear_error(tmp_path, monkeypatch):
+    monkeypatch.setattr("lqpbench.bench.cluster._CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="cannot reach a Dask scheduler"):
+            sweep(tmp_path, scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
