@@ -30,7 +30,7 @@ def as_french(percent, form="%Y%m%d"):
     """The library's layout, with words and figures of our own."""
     table = percent.to_csv(date_format=form, float_format="%8.2f", lineterminator="\r\n")
     annual = " Annual Factors: January-December\r\n,Mkt-RF,SMB,RF\r\n  2018,  1.00,  2.00,  3.00"
-    return f"Made from the 201903 data.\r\nRates, by others.\r\n\r\n{table}\r\n{annual}\r\n\r\n(c) 2019"
+    return f"Made in 201903.\r\nRates, by others.\r\n\r\n{table}\r\n{annual}\r\n\r\n(c) 2019"
 
 
 def test_daily_percent_is_compounded_into_weekly_fractions(percent, factors):

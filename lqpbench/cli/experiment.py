@@ -1,0 +1,222 @@
+"""`lqpbench experiment`: train through QP layers, as in the paper's Experiments 2 to 4."""
+
+import argparse
+import re
+from dataclasses import asdict
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lqpbench.cli.values import count, list_of, number, positive, seed
+from lqpbench.experiments.plan import BATCH, EXPERIMENTS, OWN_LAYER, TRIALS, Effort, plan_trials
+from lqpbench.problems.market.options import ReadOptions, add_price_arguments, read_options
+from lqpbench.qp.errors import InputError
+
+if TYPE_CHECKING:
+    from lqpbench.experiments.market import Market
+
+_SPLIT = date(2015, 1, 1)
+_LARGEST_SIZE = 10_000
+_NOTHING_TRAINED = 1
+
+_size = number(int, lambda n: 2 <= n <= _LARGEST_SIZE, f"a whole number from 2 to {_LARGEST_SIZE}")
+_tolerance = number(float, lambda tol: 0 < tol < 1, "a number between 0 and 1")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", choices=EXPERIMENTS, help="the paper's Experiment 2, 3 or 4")
+    _add_training_arguments(parser)
+    add_price_arguments(parser)
+    add = parser.add_argument_group("factors and dates").add_argument
+    add(
+        "--factors",
+        type=Path,
+        metavar="FILE",
+        help="daily or weekly factor returns, such as a download from Kenneth French's library "
+        "(default: principal components of the prices)",
+    )
+    add(
+        "--split",
+        type=_day,
+        default=_SPLIT,
+        metavar="DATE",
+        help=f"weeks that end before this train, and the rest test (default: {_SPLIT})",
+    )
+    add("--until", type=_day, metavar="DATE", help="leave out the weeks that end after this")
+    add = parser.add_argument_group("how to run").add_argument
+    add("--threads", type=count, metavar="N", help="default: all physical cores")
+    add(
+        "--timeout",
+        type=positive,
+        default=600.0,
+        metavar="SECONDS",
+        help="end a trial if one step takes longer (default: 600)",
+    )
+    add("--scheduler", metavar="ADDRESS", help="run the trials on this Dask scheduler's workers")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="where results.json and index.html go; an unfinished run there is resumed "
+        "(default: results/NAME-N)",
+    )
+
+
+def _add_training_arguments(parser: argparse.ArgumentParser) -> None:
+    def each(setting: str) -> str:
+        return ", ".join(f"{getattr(e, setting):g} for {name}" for name, e in EXPERIMENTS.items())
+
+    add = parser.add_argument_group("training").add_argument
+    add(
+        "--layers",
+        **list_of(str, "NAME"),
+        help=f"names from `lqpbench layers`, or module:callable (default: {OWN_LAYER})",
+    )
+    add("--trials", type=count, default=TRIALS, metavar="N", help=f"default: {TRIALS}")
+    add("--epochs", type=count, metavar="N", help=f"mini-batch steps (default: {each('steps')})")
+    add(
+        "--limit",
+        **list_of(_limit, "LAYER=TRIALSxSTEPS"),
+        help="give a slow layer only the first trials and steps, as in qpth=1x5",
+    )
+    add(
+        "--sizes",
+        **list_of(_size, "N"),
+        help="numbers of variables for learn-p (default: 250,500,1000); "
+        "for a portfolio, how many of the assets to use (default: all)",
+    )
+    add("--batch", type=count, default=BATCH, metavar="N", help=f"default: {BATCH}")
+    add("--seed", type=seed, default=0, help="of the first trial; the next has one more")
+    add("--learning-rate", type=positive, metavar="RATE", help=f"default: {each('learning_rate')}")
+    add(
+        "--tol",
+        type=_tolerance,
+        help=f"for every layer (default: {OWN_LAYER}'s own, and for the rest {each('tol')})",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from lqpbench.adapters.registry import get_adapter
+    from lqpbench.bench.environment import describe_environment
+    from lqpbench.bench.store import open_store
+    from lqpbench.bench.sweep import run_sweep, show_progress
+    from lqpbench.cli.experiment_table import summary
+    from lqpbench.experiments.rows import trial_rows
+    from lqpbench.experiments.runner import Baselines, Runner
+    from lqpbench.experiments.summary import out_of_sample
+    from lqpbench.report.write import write_report
+
+    efforts = _efforts(arguments)
+    versions = {name: get_adapter(name).version() for name in efforts}
+    environment = describe_environment(arguments.threads, versions)
+    market = _market(arguments)
+    settings = _settings(arguments, efforts, market)
+    show_progress("\n".join([settings["data"], *(f"note: {note}" for note in settings["notes"])]))
+    trials = plan_trials(
+        arguments.name,
+        efforts,
+        settings["sizes"],
+        first_seed=arguments.seed,
+        batch=arguments.batch,
+        tol=arguments.tol,
+        learning_rate=settings["learning_rate"],
+    )
+    baselines = {"baselines": Baselines(next(iter(trials.values())))} if market else {}
+    runner = Runner(
+        market, threads=environment["threads"], timeout=arguments.timeout, progress=show_progress
+    )
+    with open_store(
+        arguments.out,
+        kind="experiment",
+        label=arguments.name,
+        settings=settings,
+        environment=environment,
+        seeds=sorted({trial.seed for trial in trials.values()}),
+    ) as store:
+        run_sweep(store, {**baselines, **trials}, runner, arguments.scheduler)
+        store.finish(**({"out_of_sample": out_of_sample(store.results)} if market else {}))
+        page = write_report(store.results, store.folder)
+    show_progress(f"Stored in {store.folder}; open {page} for the plots.")
+    print(summary(store.results))
+    return 0 if any(row.status == "ok" for row in trial_rows(store.results)) else _NOTHING_TRAINED
+
+
+def _efforts(arguments: argparse.Namespace) -> dict[str, Effort]:
+    full = Effort(arguments.trials, arguments.epochs or EXPERIMENTS[arguments.name].steps)
+    efforts = dict.fromkeys(arguments.layers or [OWN_LAYER], full)
+    for layer, limit in arguments.limit or ():
+        if layer not in efforts:
+            raise InputError(f"--limit names {layer!r}, which is not run; add it to --layers.")
+        efforts[layer] = Effort(*map(min, full, limit))
+    return efforts
+
+
+def _market(arguments: argparse.Namespace) -> "Market | None":
+    from lqpbench.experiments.market import load_market
+
+    if EXPERIMENTS[arguments.name].sizes:
+        return None
+    options = read_options(arguments)
+    if not arguments.prices and (arguments.factors or options != ReadOptions()):
+        raise InputError("--factors and the options for market files need prices; add --prices.")
+    if len(sizes := arguments.sizes or [None]) > 1:
+        raise InputError(f"{arguments.name} runs on one market; give --sizes one number.")
+    market = load_market(
+        arguments.prices,
+        arguments.factors,
+        options,
+        split=arguments.split,
+        until=arguments.until,
+        assets=sizes[0],
+    )
+    return market.with_garch() if arguments.name == "min-variance" else market
+
+
+def _settings(
+    arguments: argparse.Namespace, efforts: dict[str, Effort], market: "Market | None"
+) -> dict[str, Any]:
+    from lqpbench.bench.environment import fingerprint
+
+    experiment = EXPERIMENTS[arguments.name]
+    files = [path.expanduser() for path in (arguments.prices, arguments.factors) if path]
+    settings = {
+        "experiment": arguments.name,
+        "layers": list(efforts),
+        "efforts": {layer: effort._asdict() for layer, effort in efforts.items()},
+        "batch": arguments.batch,
+        "learning_rate": arguments.learning_rate or experiment.learning_rate,
+        "tol": arguments.tol,
+        "timeout": arguments.timeout,
+        "simulated": not (market and files),
+    }
+    if market is None:
+        return settings | {
+            "sizes": arguments.sizes or experiment.sizes,
+            "data": "simulated problems: drawn as in the paper, anew for each seed",
+            "notes": ["learn-p uses no market, so its files were not read."] if files else [],
+        }
+    return settings | {
+        "sizes": [market.returns.shape[1]],
+        "data": market.description,
+        "notes": market.notes,
+        "split": arguments.split.isoformat(),
+        "files": {path.name: fingerprint([path]) for path in files},
+        "reading": {k: value for k, value in asdict(read_options(arguments)).items() if value},
+    }
+
+
+def _limit(text: str) -> tuple[str, Effort]:
+    if match := re.fullmatch(r"(.+)=([1-9]\d*)x([1-9]\d*)", text):
+        return match[1], Effort(int(match[2]), int(match[3]))
+    raise argparse.ArgumentTypeError(f"expected LAYER=TRIALSxSTEPS, as in qpth=1x5, not {text!r}")
+
+
+def _day(text: str) -> date:
+    """2015-01-01; 2015-01 and 2015 mean the same."""
+    padded = text + "-01" * (2 - text.count("-")) if len(text) in (4, 7) else text
+    try:
+        return date.fromisoformat(padded)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a date such as {_SPLIT}, not {text!r}"
+        ) from None

@@ -1,0 +1,24 @@
+"""What `lqpbench experiment` prints at its end."""
+
+from lqpbench.bench.results import Results
+from lqpbench.experiments.rows import baseline_rows
+from lqpbench.report import experiment_tables as tables
+from lqpbench.report.document import Table
+
+
+def summary(results: Results) -> str:
+    sections = {
+        "Time for one step": tables.time_table(results),
+        "Relative gaps from lqp": tables.agreement_table(results),
+    }
+    if baseline_rows(results):
+        sections["Out of sample, a year"] = tables.performance_table(results, with_paper=False)
+    texts = [f"{title}\n{_as_text(table)}" for title, table in sections.items() if table.rows]
+    remarks = "\n".join([*tables.weeks_without_forecast(results), *tables.caveats(results)])
+    return "\n\n".join([results.settings["data"], *texts, remarks]).rstrip()
+
+
+def _as_text(table: Table) -> str:
+    lines = [[cell.text for cell in line] for line in table.cells()]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -1,0 +1,108 @@
+"""The plots of a learning experiment. Each one's title says if its data are simulated."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lqpbench.bench.results import Results
+from lqpbench.experiments.measures import over_trials
+from lqpbench.experiments.rows import TrialRow
+from lqpbench.report.colours import layer_colour, layer_style
+from lqpbench.report.document import Plot
+from lqpbench.report.experiment_tables import effort
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_Layers = dict[str, list[TrialRow]]
+_LOSSES = {
+    "learn-p": "QP objective",
+    "max-sharpe": "minus the Sharpe ratio",
+    "min-variance": "annual variance",
+}
+_BASELINES = {
+    "equal_weight": {"color": "#8a8a8a", "linestyle": ":", "label": "equal weight"},
+    "ols": {"color": "#222222", "linestyle": "--", "label": "OLS"},
+}
+_MARKED_STEPS = 12
+_BAR = 0.38
+
+
+def loss_plot(results: Results, n: int, layers: _Layers) -> Plot:
+    def draw(axes: "Axes") -> None:
+        for name, rows in layers.items():
+            label = f"{name}, {effort(len(rows), rows[0].steps)}"
+            _draw_losses(axes, name, label, [row.losses for row in rows])
+        _label_losses(axes, results, f"Training loss, n = {n}")
+
+    return Plot("The loss on each step's mini-batch: the mean over trials, with a 95% band.", draw)
+
+
+def shared_steps_plot(results: Results, n: int, layers: _Layers) -> Plot:
+    """Where some layers ran fewer steps or trials, only this plot compares like with like."""
+    steps = min(rows[0].steps for rows in layers.values())
+    seed = min(row.seed for rows in layers.values() for row in rows)
+
+    def draw(axes: "Axes") -> None:
+        for name, rows in layers.items():
+            if losses := [row.losses[:steps] for row in rows if row.seed == seed]:
+                _draw_losses(axes, name, name, losses)
+        _label_losses(axes, results, f"Seed {seed} alone, n = {n}")
+
+    return Plot("The steps that every layer ran, from one seed. Curves that agree overlap.", draw)
+
+
+def time_plot(results: Results, n: int, layers: _Layers) -> Plot:
+    def draw(axes: "Axes") -> None:
+        for place, (name, rows) in enumerate(layers.items()):
+            for shift, side, alpha in ((-_BAR / 2, "forward", 1.0), (_BAR / 2, "backward", 0.4)):
+                band = over_trials([1e3 * np.mean(getattr(r, f"{side}_seconds")) for r in rows])
+                style: dict[str, Any] = {"color": layer_colour(name), "alpha": alpha}
+                bars = axes.barh(place + shift, band.value, _BAR, **style)
+                axes.plot([max(band.low, band.value / 10), band.high], [place + shift] * 2, "k")
+                bars.set_label(side if place == 0 else "")
+        axes.set_yticks(range(len(layers)), [name[-24:] for name in layers])
+        axes.set(xscale="log", xlabel="milliseconds a step", ylim=(len(layers) - 0.4, -0.6))
+        axes.set_xlim(left=axes.get_xlim()[0] / 3)
+        axes.set_title(_title(results, f"Time in the layer, n = {n}"))
+
+    return Plot("Mean time in the layer for one step, with a 95% interval over trials.", draw)
+
+
+def equity_plot(results: Results, weeks: list[str], returns: dict[str, np.ndarray]) -> Plot:
+    dates, efforts = np.array(weeks, dtype="datetime64[D]"), results.settings["efforts"]
+
+    def draw(axes: "Axes") -> None:
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+        for name, trials in returns.items():
+            band = over_trials(np.cumprod(1 + np.pad(trials, ((0, 0), (1, 0))), axis=1))
+            style: dict[str, Any] = _BASELINES.get(name) or {
+                "color": layer_colour(name),
+                "label": f"{name}, {effort(len(trials), efforts[name]['steps'])}",
+            }
+            axes.plot(dates, band.value, linewidth=1.3, **style)
+            axes.fill_between(dates, band.low, band.high, color=style["color"], alpha=0.2, lw=0)
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        axes.set(ylabel="value of 1 invested", title=_title(results, "Out of sample"))
+
+    return Plot("Equity without trading costs: the mean over trials, with a 95% band.", draw)
+
+
+def _draw_losses(axes: "Axes", name: str, label: str, losses: list[list[float]]) -> None:
+    band = over_trials(losses)
+    steps = np.arange(1, len(band.value) + 1)
+    style = layer_style(name) | {"label": label, "fillstyle": "none", "linewidth": 1.2}
+    axes.plot(steps, band.value, **style | ({} if len(steps) <= _MARKED_STEPS else {"marker": ""}))
+    axes.fill_between(steps, band.low, band.high, color=layer_colour(name), alpha=0.2, lw=0)
+
+
+def _label_losses(axes: "Axes", results: Results, title: str) -> None:
+    loss = _LOSSES[results.settings["experiment"]]
+    axes.set(xlabel="step", ylabel=loss, title=_title(results, title))
+    axes.locator_params(axis="x", integer=True)
+
+
+def _title(results: Results, text: str) -> str:
+    return f"{text} (simulated data)" if results.settings["simulated"] else text
