@@ -4,7 +4,11 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """An argument, option or file cannot be used. The message names it, the cause and the remedy."""
+    """An argument, option or file cannot be used. The message gives the cause and the remedy."""
+
+
+class TooLargeError(InputError, MemoryError):
+    """The work would not fit in memory."""
 
 
 class SolveError(RuntimeError):

@@ -28,6 +28,14 @@ class QP(NamedTuple):
         return self.Q.shape[-1]
 
     @property
+    def m(self) -> int:
+        return 0 if self.A is None else self.A.shape[-2]
+
+    @property
+    def k(self) -> int:
+        return 0 if self.G is None else self.G.shape[-2]
+
+    @property
     def batch_shape(self) -> torch.Size:
         shapes = {batch_dims(name, tensor) for name, tensor in self.present().items()}
         return torch.broadcast_shapes(*shapes)

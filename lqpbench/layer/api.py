@@ -1,0 +1,151 @@
+"""`QPLayer` and `solve_qp`."""
+
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lqpbench.layer.autograd import differentiable_solve
+from lqpbench.layer.failures import as_solution
+from lqpbench.layer.operators import traceable_solve
+from lqpbench.layer.record import Answer, Start
+from lqpbench.qp.checks import Bound, check_inputs
+from lqpbench.qp.errors import InputError
+from lqpbench.qp.problem import QP
+from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings
+from lqpbench.qp.solution import Solution
+
+
+class QPLayer(nn.Module):
+    """Solves, and differentiates through,
+
+        minimize 0.5 z'Qz + p'z  subject to  Gz <= h,  Az = b,  lb <= z <= ub.
+
+    Args:
+        tol: the relative KKT residual that `Status.SOLVED` promises. None means 1e-9 for float64
+            and 1e-6 for float32. Answers are usually exact to rounding whatever it is.
+        max_iter: the most steps that a member may take before the fallback.
+        on_failure: "raise" a `SolveError`, or "mask" failed members with zero z and gradient.
+        engine: "compiled" (CPU), "torch" (any device), or "auto" to choose by device.
+        fallback: whether members left unsolved go to PIQP.
+        check_convexity: whether to test Q. Turn it off only if Q is semidefinite by construction.
+        ridge: added to Q's diagonal. It gives a linear program a useful gradient.
+    """
+
+    def __init__(
+        self,
+        *,
+        tol: float | None = None,
+        max_iter: int = DEFAULT_MAX_ITER,
+        on_failure: str = "raise",
+        engine: str = "auto",
+        fallback: bool = True,
+        check_convexity: bool = True,
+        ridge: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self._settings = Settings(
+            tol=tol,
+            max_iter=max_iter,
+            on_failure=on_failure,
+            engine=engine,
+            fallback=fallback,
+            check_convexity=check_convexity,
+            ridge=ridge,
+        )
+
+    def forward(
+        self,
+        Q: Tensor,
+        p: Tensor,
+        G: Tensor | None = None,
+        h: Tensor | None = None,
+        A: Tensor | None = None,
+        b: Tensor | None = None,
+        lb: Bound = None,
+        ub: Bound = None,
+        *,
+        warm_start: Solution | None = None,
+    ) -> Tensor:
+        """Return z (..., n).
+
+        The shapes are Q (..., n, n), p (..., n), G (..., k, n), h (..., k), A (..., m, n),
+        b (..., m), and lb, ub (..., n) or numbers. Leading dimensions broadcast.
+        """
+        return _solve((Q, p, G, h, A, b, lb, ub), self._settings, warm_start)[1].z
+
+    def solve(
+        self,
+        Q: Tensor,
+        p: Tensor,
+        G: Tensor | None = None,
+        h: Tensor | None = None,
+        A: Tensor | None = None,
+        b: Tensor | None = None,
+        lb: Bound = None,
+        ub: Bound = None,
+        *,
+        warm_start: Solution | None = None,
+    ) -> Solution:
+        """Like calling the layer, but return the whole `Solution`."""
+        return as_solution(*_solve((Q, p, G, h, A, b, lb, ub), self._settings, warm_start))
+
+    def extra_repr(self) -> str:
+        changed = asdict(self._settings).items() - asdict(Settings()).items()
+        return ", ".join(f"{name}={value!r}" for name, value in sorted(changed))
+
+
+def solve_qp(
+    Q: Tensor,
+    p: Tensor,
+    G: Tensor | None = None,
+    h: Tensor | None = None,
+    A: Tensor | None = None,
+    b: Tensor | None = None,
+    lb: Bound = None,
+    ub: Bound = None,
+    *,
+    warm_start: Solution | None = None,
+    **settings: Any,
+) -> Solution:
+    """`QPLayer(**settings).solve(...)`, as a function."""
+    return as_solution(*_solve((Q, p, G, h, A, b, lb, ub), Settings(**settings), warm_start))
+
+
+def _solve(
+    inputs: tuple[Any, ...], settings: Settings, warm_start: Solution | None
+) -> tuple[QP, Answer]:
+    if torch._C._is_any_autocast_enabled():
+        inputs = tuple(map(_undo_autocast, inputs))
+    qp, batch = check_inputs(*inputs)
+    start = None if warm_start is None else _as_start(warm_start, qp, batch)
+    solve = traceable_solve if torch.compiler.is_compiling() else differentiable_solve
+    return qp, solve(qp, batch, settings, start)
+
+
+def _undo_autocast(value: Any) -> Any:
+    is_half = isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16)
+    return value.float() if is_half else value
+
+
+def _as_start(earlier: Solution, qp: QP, batch: tuple[int, ...]) -> Start:
+    if not isinstance(earlier, Solution):
+        raise InputError(
+            f"warm_start is a {type(earlier).__name__}; pass the Solution that solve_qp or "
+            "QPLayer.solve returned."
+        )
+    duals = (earlier.box_dual, earlier.eq_dual, earlier.ineq_dual)
+    sizes, leading = tuple(dual.shape[-1] for dual in duals), tuple(earlier.z.shape[:-1])
+    paired = zip(reversed(leading), reversed(batch), strict=False)
+    fits = len(leading) <= len(batch) and all(old in (1, new) for old, new in paired)
+    if sizes != (qp.n, qp.m, qp.k) or not fits:
+        raise InputError(
+            f"warm_start has batch shape {leading} and (variables, equalities, inequalities) = "
+            f"{sizes}, but this problem has {batch} and {(qp.n, qp.m, qp.k)}; pass a Solution "
+            "of the same shape, or None."
+        )
+    z, stacked = (
+        t.detach().to(qp.Q).nan_to_num(0, 0, 0) for t in (earlier.z, torch.cat(duals, -1))
+    )
+    return Start(z, stacked)

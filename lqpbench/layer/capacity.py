@@ -1,0 +1,42 @@
+"""Refusing a problem that would not fit in memory, before anything is allocated."""
+
+from pathlib import Path
+
+import psutil
+import torch
+
+from lqpbench.qp.errors import TooLargeError
+from lqpbench.qp.problem import QP, RANKS
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_GIB = 2**30
+
+
+def require_memory(qp: QP, count: int, engine_bytes: int, keep: bool) -> None:
+    """Raise unless the engine's memory, the outputs, and copies and gradients of inputs fit."""
+    needed = engine_bytes + count * 8 * 5 * (qp.n + qp.m + qp.k)
+    for name, tensor in qp.present().items():
+        size = tensor.numel() * tensor.element_size()
+        repeats = not any(tensor.stride()[: -RANKS[name]])
+        needed += size * (keep and tensor.requires_grad)
+        needed += size * (not tensor.is_contiguous() and not repeats)
+    available = _available_bytes(qp.Q.device)
+    if available is not None and needed > available:
+        raise TooLargeError(
+            f"{count} problem(s) with {qp.n} variables and {qp.m + qp.k} rows need about "
+            f"{needed / _GIB:,.1f} GiB of memory, and {available / _GIB:,.1f} GiB is available. "
+            "Use a smaller batch, or torch.no_grad() if no gradient is needed; for one large "
+            "sparse problem use a sparse solver."
+        )
+
+
+def _available_bytes(device: torch.device) -> int | None:
+    if device.type != "cpu":
+        # Other devices raise an error of their own; only the CPU's is answered with a kill.
+        return None
+    available = psutil.virtual_memory().available
+    try:
+        limit = int(_CONTAINER_LIMIT.read_text())
+    except (OSError, ValueError):
+        return available
+    return min(available, limit - psutil.Process().memory_info().rss)

@@ -1,0 +1,190 @@
+"""The backward pass: one solve with the saved factors, then the gradients that were asked for.
+
+The adjoint (dx, dy) solves the active set's KKT system with the cotangents, negated, on the
+right. It is held where the forward pass holds (x, y), in the same scaled units.
+"""
+
+from lqpbench.layer import record as columns
+from lqpbench.layer.compiled.dense import add_multiple, copy, dot, dot_and_add, fill, largest
+from lqpbench.layer.compiled.native import (
+    Doubles,
+    as_singles,
+    entry_point,
+    fetch_and_add,
+    is_given,
+    kernel,
+    strict_kernel,
+)
+from lqpbench.layer.compiled.reduced import newton_step
+from lqpbench.layer.compiled.store import record_of
+from lqpbench.layer.compiled.transfer import read, read_rows, view, write
+from lqpbench.layer.compiled.workspace import Job, Work
+from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
+from lqpbench.layer.tuning import EXACT, REFINEMENTS
+
+
+@kernel
+def _restore_active_set(job: Job, w: Work, member: int, roles: Doubles) -> None:
+    n = w.n
+    copy(w.scale, roles + w.size, w.size)
+    read_rows(job, w, member)
+    w.free_count = w.working_count = 0
+    for j in range(n):
+        if roles[j] == INACTIVE:
+            w.free[w.free_count] = j
+            w.free_count += 1
+    for i in range(w.rows):
+        if roles[n + i] != INACTIVE:
+            w.working[w.working_count] = i
+            w.working_count += 1
+            row, inverse = w.C + i * n, 1 / w.scale[n + i]
+            for j in range(n):
+                row[j] *= w.scale[j] * inverse
+
+
+@kernel
+def _load_cotangents(job: Job, w: Work, member: int, roles: Doubles) -> None:
+    """The cotangent of z takes the place of p, and those of the duals the place of the bounds."""
+    n = w.n
+    fill(w.p, 0.0, n)
+    fill(w.upper, 0.0, w.size)
+    fill(w.dual, 0.0, w.size)
+    if is_given(job.grad_z):
+        read(job, w.p, job.grad_z, member * n, n)
+    if is_given(job.grad_duals):
+        read(job, w.upper, job.grad_duals, member * w.size, w.size)
+    for i in range(w.size):
+        w.upper[i] = -w.upper[i] / w.scale[i] if abs(roles[i]) == 1 else 0.0
+    for j in range(n):
+        w.p[j] *= w.scale[j]
+        w.value[j] = w.upper[j]
+
+
+@kernel
+def _multiply_quadratic(job: Job, w: Work, member: int) -> None:
+    """gradient = Q dx, through the symmetric part of the caller's Q."""
+    n, dx, product = w.n, w.step, w.gradient
+    for j in range(n):
+        dx[j] = w.value[j] * w.scale[j]
+        product[j] = 2 * job.ridge * dx[j]
+    for j in range(n):
+        row = view(job, w.reduced, job.Q, member * job.Q_step + j * n, n)
+        across = dot_and_add(row, dx, product, dx[j], n) if dx[j] != 0 else dot(row, dx, n)
+        product[j] += across
+    for j in range(n):
+        product[j] *= 0.5 * w.scale[j]
+
+
+@kernel
+def _adjoint_error(job: Job, w: Work, member: int) -> float:
+    """Set `gradient` and `row_excess`, and return their size relative to their terms."""
+    n, length = w.n, largest(w.value, w.n)
+    fill(w.gradient, 0.0, n)
+    if length:
+        _multiply_quadratic(job, w, member)
+    terms, stationarity = max(largest(w.gradient, n), largest(w.p, n)), 0.0
+    add_multiple(w.gradient, 1.0, w.p, n)
+    for k in range(w.working_count):
+        i = w.working[k]
+        excess = dot_and_add(w.C + i * n, w.value, w.gradient, w.dual[n + i], n)
+        w.row_excess[k] = excess - w.upper[n + i]
+    for j in range(w.free_count):
+        stationarity = max(stationarity, abs(w.gradient[w.free[j]]))
+    feasibility = largest(w.row_excess, w.working_count)
+    return max(stationarity / (terms + 1e-290), feasibility / (length + 1e-290))
+
+
+@kernel
+def _solve_adjoint(job: Job, w: Work, member: int, record: Doubles) -> None:
+    """Leaves dx in `value` and dy in `dual`, in the caller's units."""
+    n, roles = w.n, record + HEADER
+    _restore_active_set(job, w, member, roles)
+    _load_cotangents(job, w, member, roles)
+    w.augmentation = record[columns.AUGMENTATION]
+    H = job.factors + member * job.factors_step
+    S = H + w.free_count * (w.free_count + 1) // 2
+    _adjoint_error(job, w, member)
+    error = 1e300
+    for _ in range(REFINEMENTS):
+        newton_step(w, H, S)
+        previous, error = error, _adjoint_error(job, w, member)
+        if error <= EXACT or error > 0.5 * previous:
+            break
+    for j in range(n):
+        w.dual[j] = -w.gradient[j]
+        w.value[j] *= w.scale[j]
+    for i in range(w.size):
+        w.dual[i] /= w.scale[i]
+
+
+@strict_kernel
+def _write_outer_products(
+    job: Job, w: Work, tensor: Doubles, offset: int, rows: int, on_z: Doubles, on_dx: Doubles
+) -> None:
+    """Write on_z z' + on_dx dx'. Unfused products keep Q's gradient exactly symmetric."""
+    n, z, dx = w.n, w.point, w.value
+    for i in range(rows):
+        first, second = on_z[i], on_dx[i]
+        if job.single:
+            singles = as_singles(tensor) + (offset + i * n)
+            for j in range(n):
+                singles[j] = first * z[j] + second * dx[j]
+        else:
+            doubles = tensor + (offset + i * n)
+            for j in range(n):
+                doubles[j] = first * z[j] + second * dx[j]
+
+
+@kernel
+def _write_matrix_gradients(job: Job, w: Work, member: int) -> None:
+    n, m, k = w.n, w.m, w.rows - w.m
+    read(job, w.point, job.z, member * n, n)
+    read(job, w.multiplier, job.duals, member * w.size, w.size)
+    if is_given(job.grad_Q):
+        for j in range(n):
+            w.step[j], w.reduced[j] = 0.5 * w.value[j], 0.5 * w.point[j]
+        _write_outer_products(job, w, job.grad_Q, member * n * n, n, w.step, w.reduced)
+    if is_given(job.grad_A):
+        _write_outer_products(job, w, job.grad_A, member * m * n, m, w.dual + n, w.multiplier + n)
+    if is_given(job.grad_G):
+        dy, y = w.dual + (n + m), w.multiplier + (n + m)
+        _write_outer_products(job, w, job.grad_G, member * k * n, k, dy, y)
+
+
+@kernel
+def _write_vector_gradients(job: Job, w: Work, member: int, roles: Doubles) -> None:
+    n, m, k = w.n, w.m, w.rows - w.m
+    for i in range(w.size):
+        w.lower[i] = -w.dual[i] if roles[i] == AT_LOWER else 0.0
+        w.upper[i] = -w.dual[i] if roles[i] == AT_UPPER else 0.0
+    if is_given(job.grad_p):
+        write(job, job.grad_p, member * n, w.value, n)
+    if is_given(job.grad_lb):
+        write(job, job.grad_lb, member * n, w.lower, n)
+    if is_given(job.grad_ub):
+        write(job, job.grad_ub, member * n, w.upper, n)
+    if is_given(job.grad_b):
+        write(job, job.grad_b, member * m, w.upper + n, m)
+    if is_given(job.grad_h):
+        write(job, job.grad_h, member * k, w.upper + (n + m), k)
+
+
+@kernel
+def _differentiate_members(job: Job, w: Work, budget: int) -> bool:
+    """Take members until none is left or `budget` are done. True if some may be left."""
+    for _ in range(budget):
+        member = fetch_and_add(job.counters, 1)
+        if member >= job.count:
+            return False
+        record = record_of(job, w, member)
+        if record[columns.STATUS] == 0:
+            _solve_adjoint(job, w, member, record)
+        else:
+            fill(w.value, 0.0, w.n)
+            fill(w.dual, 0.0, w.size)
+        _write_matrix_gradients(job, w, member)
+        _write_vector_gradients(job, w, member, record + HEADER)
+    return True
+
+
+differentiate_members = entry_point(_differentiate_members, 3)

@@ -1,0 +1,167 @@
+"""From tensors to the kernels and back."""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from math import prod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lqpbench.layer.compiled.backward import differentiate_members
+from lqpbench.layer.compiled.forward import solve_members
+from lqpbench.layer.compiled.threads import run_together
+from lqpbench.layer.compiled.workspace import Job, factor_size, workspace, workspace_bytes
+from lqpbench.layer.gradients import Gradients, matrix_gradient
+from lqpbench.layer.record import HEADER, STATUS, Answer, Start
+from lqpbench.qp.problem import QP
+from lqpbench.qp.settings import Settings
+from lqpbench.qp.status import Status
+
+__all__ = ["differentiate", "factor_size", "scratch_bytes", "solve"]
+
+_HUGE_PAGE_ITEMS = 1 << 19
+# Rough counts of operations: what is worth waking a thread for, and what a kernel may do before
+# it returns to Python to notice Ctrl-C.
+_THREAD_WORK = 1e5
+_SLICE_WORK = 1e9
+_MATRICES = {0: "Q", 2: "G", 4: "A"}
+
+
+def scratch_bytes(qp: QP, count: int) -> int:
+    return workspace_bytes(qp.n, qp.m, qp.m + qp.k) * min(count, torch.get_num_threads())
+
+
+def solve(
+    qp: QP, batch: tuple[int, ...], settings: Settings, start: Start | None, keep: bool
+) -> tuple[Answer, bool]:
+    """Solve every member, keeping factors if `keep`. Also returns whether all were solved."""
+    call = _Call(qp, batch, settings.ridge)
+    n, _, rows = call.sizes
+    dtype, job = qp.Q.dtype, call.job
+    answer = Answer(
+        _empty((*batch, n), dtype),
+        _empty((*batch, n + rows), dtype),
+        _empty((*batch, HEADER + 2 * (n + rows)), torch.float64),
+        _empty((*batch, factor_size(n, rows) if keep else 0), torch.float64),
+    )
+    call.point_at(answer)
+    job.tol, job.max_iter = settings.tolerance(dtype), settings.max_iter
+    job.check_convexity = bool(settings.check_convexity)
+    if start is not None:
+        job.start_z = call.address(start.z.expand_as(answer.z))
+        job.start_duals = call.address(start.duals.expand_as(answer.duals))
+        job.polish = start.polish
+    failures = call.run(solve_members, passes=10)
+    if failures and (answer.record[..., STATUS] == Status.MAX_ITER).any():
+        # Imported here, so that only those who need these kernels wait for them to compile.
+        from lqpbench.layer.compiled.rescue import rescue_members
+
+        failures = call.run(rescue_members, passes=100)
+    return answer, failures == 0
+
+
+def differentiate(
+    qp: QP,
+    answer: Answer,
+    grad_z: Tensor | None,
+    grad_duals: Tensor | None,
+    needs: Sequence[bool],
+    ridge: float,
+) -> Gradients:
+    """The gradients that `needs` asks for, each in a shape that its input broadcasts to."""
+    batch = tuple(answer.z.shape[:-1])
+    call = _Call(qp, batch, ridge)
+    call.point_at(answer)
+    job, dtype = call.job, qp.Q.dtype
+    job.grad_z, job.grad_duals = call.address(grad_z), call.address(grad_duals)
+    # A shared matrix's gradient is one matrix product of the members' vector gradients.
+    summed = [i for i in _MATRICES if needs[i] and job.count > 1 and _is_shared(qp[i])]
+    wanted = list(needs)
+    for i in summed:
+        wanted[i], wanted[1], wanted[i + 1] = False, True, True
+    gradients: Gradients = [
+        _empty((*batch, *shape), dtype) if want else None
+        for want, shape in zip(wanted, call.shapes, strict=True)
+    ]
+    (
+        job.grad_Q, job.grad_p, job.grad_G, job.grad_h,
+        job.grad_A, job.grad_b, job.grad_lb, job.grad_ub,
+    ) = map(call.address, gradients)  # fmt: skip
+    call.run(differentiate_members, passes=3)
+    for i in summed:
+        gradients[i] = matrix_gradient(_MATRICES[i], qp, answer, gradients[1], gradients[i + 1])
+    return gradients
+
+
+class _Call:
+    """A `Job`, and the tensors that it points into, which must outlive every thread."""
+
+    def __init__(self, qp: QP, batch: tuple[int, ...], ridge: float) -> None:
+        n, m, k = qp.n, qp.m, qp.k
+        self.sizes = (n, m, m + k)
+        self.shapes = ((n, n), (n,), (k, n), (k,), (m, n), (m,), (n,), (n,))
+        self._batch, self._count = batch, prod(batch)
+        self._held: list[object] = []
+        self._counters = (ctypes.c_int32 * 2)()
+        places: list[int] = []
+        for tensor, shape in zip(qp, self.shapes, strict=True):
+            places += (0, 0) if tensor is None else self._locate(tensor, shape)
+        single = qp.Q.dtype is torch.float32
+        self.job = Job(ctypes.addressof(self._counters), self._count, single, ridge, *places)
+
+    def address(self, tensor: Tensor | None) -> int:
+        if tensor is None:
+            return 0
+        tensor = tensor.contiguous().resolve_neg()
+        self._held.append(tensor)
+        return tensor.data_ptr()
+
+    def point_at(self, answer: Answer) -> None:
+        job = self.job
+        job.z, job.duals, job.record, job.factors = map(self.address, answer)
+        job.factors_step = answer.factors.shape[-1]
+
+    def run(self, kernel: Callable[..., int], passes: int) -> int:
+        """Run a kernel that makes about `passes` passes over a member; count its failures."""
+        n, _, rows = self.sizes
+        work = (n + 8) * (n + rows + 8)
+        threads = min(torch.get_num_threads(), self._count)
+        if work * passes * self._count < _THREAD_WORK:
+            threads = 1
+        budget = max(1, int(_SLICE_WORK / (work * (8 + n))))
+        self._counters[0] = self._counters[1] = 0
+
+        def task() -> None:
+            space = workspace(*self.sizes)
+            while kernel(ctypes.addressof(self.job), ctypes.addressof(space), budget):
+                pass
+
+        run_together(task, threads, self._cancel)
+        return self._counters[1]
+
+    def _cancel(self) -> None:
+        self._counters[0] = self._count
+
+    def _locate(self, tensor: Tensor, shape: tuple[int, ...]) -> tuple[int, int]:
+        """The address of an input's first member, and the step to the next."""
+        given = tensor.shape
+        if given == shape:
+            return self.address(tensor), 0
+        full = (*self._batch, *shape)
+        if given != full:
+            tensor = tensor.expand(full)
+        if self._count > 1 and not any(tensor.stride()[: len(self._batch)]):
+            return self.address(tensor[(0,) * len(self._batch)]), 0
+        return self.address(tensor), prod(shape)
+
+
+def _is_shared(matrix: Tensor | None) -> bool:
+    return matrix is not None and matrix.shape[:-2].numel() == 1
+
+
+def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    if prod(shape) < _HUGE_PAGE_ITEMS:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+    # NumPy asks the system for huge pages, which makes first touches several times cheaper.
+    return torch.from_numpy(np.empty(shape, np.float64 if dtype is torch.float64 else np.float32))

@@ -1,0 +1,70 @@
+"""Scaling for ADMM, which unlike the finish depends on it."""
+
+from math import exp, log, sqrt
+
+from lqpbench.layer.compiled.dense import dot, largest
+from lqpbench.layer.compiled.load import measure_reach, nearest_power_of_two, rescale_row
+from lqpbench.layer.compiled.native import Doubles, kernel
+from lqpbench.layer.compiled.workspace import Work
+from lqpbench.layer.tuning import EQUILIBRATION_PASSES
+
+
+@kernel
+def _balance_columns(w: Work, columns: Doubles) -> None:
+    """Ruiz's iteration on Q's diagonal and C, starting from the caller's units."""
+    n, sizes = w.n, w.reduced
+    for j in range(n):
+        columns[j] = 1 / w.scale[j]
+    for _ in range(EQUILIBRATION_PASSES):
+        for j in range(n):
+            sizes[j] = (w.root_diagonal[j] * columns[j]) ** 2
+        inverse = 1 / (largest(sizes, n) + 1e-300)
+        for j in range(n):
+            sizes[j] *= inverse
+        for i in range(w.rows):
+            for j in range(n):
+                w.step[j] = abs(w.C[i * n + j]) * columns[j]
+            inverse = 1 / (largest(w.step, n) + 1e-300)
+            for j in range(n):
+                sizes[j] = max(sizes[j], w.step[j] * inverse)
+        for j in range(n):
+            if sizes[j] > 0:
+                columns[j] /= sqrt(sizes[j])
+    for j in range(n):
+        columns[j] = nearest_power_of_two(columns[j])
+
+
+@kernel
+def equilibrate(w: Work) -> None:
+    n, factors = w.n, w.direction
+    _balance_columns(w, factors)
+    for i in range(n):
+        row = w.Q + i * n
+        for j in range(i, n):
+            row[j] *= factors[i] * factors[j]
+        w.p[i] *= factors[i]
+        w.root_diagonal[i] *= factors[i]
+    for i in range(w.rows):
+        factors[n + i] = rescale_row(w, i, factors)
+    for i in range(w.size):
+        w.scale[i] *= factors[i]
+        w.lower[i] /= factors[i]
+        w.upper[i] /= factors[i]
+    measure_reach(w)
+    w.matrices_loaded = w.factor_reusable = False
+
+
+@kernel
+def typical_curvature(w: Work) -> float:
+    """A guess at |dual| / |x|: Q's mean diagonal, or p against the typical bound if that is more."""
+    n, total, count = w.n, 0.0, 0
+    for i in range(w.size):
+        for bound in (abs(w.lower[i]), abs(w.upper[i])):
+            if 0 < bound <= w.reach:
+                total += log(bound)
+                count += 1
+    quadratic = dot(w.root_diagonal, w.root_diagonal, n) / n
+    slope = sqrt(dot(w.p, w.p, n) / n)
+    linear = 0.3 * slope * exp(-total / count) if count else 0.0
+    curvature = max(quadratic, linear)
+    return curvature if curvature > 0 else slope if slope > 0 else 1.0

@@ -1,0 +1,64 @@
+"""The gradient of each input, from the adjoint of the KKT system.
+
+The adjoint (dz, dy) solves Q dz + K'dy = -grad_z and K dz = -grad_duals on the active rows. Then
+p's gradient is dz, an active bound's is -dy, and the matrices' follow from those.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lqpbench.layer.record import AT_LOWER, AT_UPPER, Answer, roles_and_scales
+from lqpbench.qp.problem import QP
+
+Gradients = list[Tensor | None]
+
+
+def input_gradients(
+    qp: QP, answer: Answer, dz: Tensor, dy: Tensor, needs: Sequence[bool]
+) -> Gradients:
+    """The gradients that `needs` asks for, each in a shape that its input broadcasts to."""
+    n = qp.n
+    roles = roles_and_scales(answer.record)[0][..., :n]
+    box, grad_b, grad_h = (-dy).split([n, qp.m, qp.k], dim=-1)
+    return [
+        matrix_gradient("Q", qp, answer, dz, dz) if needs[0] else None,
+        dz,
+        matrix_gradient("G", qp, answer, dz, grad_h) if needs[2] else None,
+        grad_h,
+        matrix_gradient("A", qp, answer, dz, grad_b) if needs[4] else None,
+        grad_b,
+        torch.where(roles == AT_LOWER, box, 0) if needs[6] else None,
+        torch.where(roles == AT_UPPER, box, 0) if needs[7] else None,
+    ]
+
+
+def matrix_gradient(name: str, qp: QP, answer: Answer, grad_p: Any, grad_rhs: Any) -> Tensor:
+    """The gradient of Q, G or A, from each member's gradients of p and of h or b."""
+    z = answer.z
+    if name == "Q":
+        left, right = (0.5 * grad_p, z), (z, 0.5 * grad_p)
+    else:
+        _, eq_dual, ineq_dual = answer.duals.split([qp.n, qp.m, qp.k], dim=-1)
+        left, right = (eq_dual if name == "A" else ineq_dual, -grad_rhs), (grad_p, z)
+    rows, columns = torch.stack(left, dim=-2), torch.stack(right, dim=-2)
+    if getattr(qp, name).shape[:-2].numel() > 1:
+        return rows.mT @ columns
+    total = rows.flatten(end_dim=-2).mT @ columns.flatten(end_dim=-2)
+    # The two triangles are summed in different orders.
+    return 0.5 * (total + total.mT) if name == "Q" else total
+
+
+def fit_to_inputs(qp: QP, gradients: Gradients, needs: Sequence[bool]) -> Gradients:
+    """Sum each gradient over the members that share its input, and drop those not needed."""
+    fitted: Gradients = []
+    for tensor, gradient, needed in zip(qp, gradients, needs, strict=True):
+        if tensor is None or gradient is None or not needed:
+            gradient = None
+        elif gradient.shape != tensor.shape:
+            lacking = (1,) * (tensor.ndim - gradient.ndim)
+            gradient = gradient.reshape(lacking + gradient.shape).sum_to_size(tensor.shape)
+        fitted.append(gradient)
+    return fitted

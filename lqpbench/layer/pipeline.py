@@ -1,0 +1,51 @@
+"""One solve from start to end, without autograd: the engine, the fallback, then any error."""
+
+from functools import cache
+from importlib import import_module
+from math import prod
+from types import ModuleType
+
+from lqpbench.layer.capacity import require_memory
+from lqpbench.layer.failures import raise_for_failures
+from lqpbench.layer.record import Answer, Start
+from lqpbench.qp.errors import InputError
+from lqpbench.qp.problem import QP
+from lqpbench.qp.settings import Settings
+
+# Up to this many matrix entries, asking how much memory is free takes longer than it is worth.
+_SURELY_FITS = 1 << 23
+
+
+def choose_engine(qp: QP, name: str) -> ModuleType:
+    """An engine is a module with `solve`, `differentiate`, `factor_size` and `scratch_bytes`."""
+    if name == "torch" or (name == "auto" and not qp.Q.is_cpu):
+        return _load("batched")
+    if not qp.Q.is_cpu:
+        raise InputError(
+            f'engine="compiled" runs on the CPU, but Q is on {qp.Q.device}; pass engine="auto".'
+        )
+    return _load("compiled")
+
+
+def solve(
+    qp: QP, batch: tuple[int, ...], settings: Settings, start: Start | None, keep: bool
+) -> Answer:
+    """`keep` asks for the factors that the backward pass needs."""
+    engine = choose_engine(qp, settings.engine)
+    n, rows, count = qp.n, qp.m + qp.k, prod(batch)
+    if count * n * (n + rows) > _SURELY_FITS:
+        kept = 8 * count * engine.factor_size(n, rows) if keep else 0
+        require_memory(qp, count, kept + engine.scratch_bytes(qp, count), keep)
+    answer, all_solved = engine.solve(qp, batch, settings, start, keep)
+    if not all_solved and settings.fallback:
+        from lqpbench.layer.fallback import fall_back
+
+        fall_back(engine, qp, answer, settings, keep)
+    if not all_solved and settings.on_failure == "raise":
+        raise_for_failures(qp, answer)
+    return answer
+
+
+@cache
+def _load(package: str) -> ModuleType:
+    return import_module(f"lqpbench.layer.{package}.engine")

@@ -1,0 +1,48 @@
+"""The settings of `QPLayer` and `solve_qp`."""
+
+from dataclasses import dataclass
+from math import inf
+from numbers import Integral, Real
+
+import torch
+
+from lqpbench.qp.errors import InputError
+
+DEFAULT_MAX_ITER = 2000
+_CHOICES = {
+    "on_failure": ("raise", "mask"),
+    "engine": ("auto", "compiled", "torch"),
+    "fallback": (True, False),
+    "check_convexity": (True, False),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """See `QPLayer` for what each one means."""
+
+    tol: float | None = None
+    max_iter: int = DEFAULT_MAX_ITER
+    on_failure: str = "raise"
+    engine: str = "auto"
+    fallback: bool = True
+    check_convexity: bool = True
+    ridge: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.tol is not None and not (isinstance(self.tol, Real) and 0 < self.tol < 1):
+            raise InputError(f"tol is {self.tol!r}; pass a number between 0 and 1, or None.")
+        if not isinstance(self.max_iter, Integral) or not 1 <= self.max_iter < 2**62:
+            raise InputError(f"max_iter is {self.max_iter!r}; pass a whole number of at least 1.")
+        if not (isinstance(self.ridge, Real) and 0 <= self.ridge < inf):
+            raise InputError(f"ridge is {self.ridge!r}; pass a finite number, 0 or more.")
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                listed = " or ".join(map(repr, choices))
+                raise InputError(f"{name} is {getattr(self, name)!r}; pass {listed}.")
+
+    def tolerance(self, dtype: torch.dtype) -> float:
+        """`tol`, or a default that leaves room for the rounding in data of this dtype."""
+        if self.tol is not None:
+            return float(self.tol)
+        return 1e-9 if dtype is torch.float64 else 1e-6
