@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -68,11 +69,11 @@ class ExactSolution:
     def solution_error(self, z: Tensor) -> Tensor:
         """(...) each member's largest error in z, over its largest entry; infinite for NaN."""
         error = (z.detach().to("cpu", torch.float64) - self.z).abs().amax(-1)
-        return (error / self._sizes()["z"]).nan_to_num(torch.inf, torch.inf)
+        return (error / self.sizes["z"]).nan_to_num(torch.inf, torch.inf)
 
     def gradient_floors(self, cotangent: Tensor) -> dict[str, Tensor]:
         """For `relative_error`: a size for each gradient that follows from the data's units."""
-        sizes = self._sizes()
+        sizes = self.sizes
         weight = _FLOOR * cotangent.detach().to("cpu", torch.float64).abs().amax(-1)
         z, force = sizes["z"], torch.maximum(sizes["Q"] * sizes["z"], sizes["p"])
         natural = {"Q": z * z / force, "p": z / force, "lb": z / z, "ub": z / z}
@@ -99,7 +100,9 @@ class ExactSolution:
             for name, right in self.gradients(cotangent, gradients).items()
         }
 
-    def _sizes(self) -> dict[str, Tensor]:
+    @cached_property
+    def sizes(self) -> dict[str, Tensor]:
+        """(...) the largest magnitude in each of z, Q, p, G and A."""
         table = [
             [member.length(answer.point.z), *map(largest, (member.Q, member.p, member.G, member.A))]
             for member, answer in zip(members(self.qp), self._answers, strict=True)

@@ -30,12 +30,14 @@ class Member(NamedTuple):
 
     def length(self, z: Array) -> float:
         """The size of `z`, or a small length in the data's units if `z` is about zero."""
+        if (size := largest(z)) >= _NEGLIGIBLE:
+            return size
         if self.p.any():
             unit = largest(self.p) / max(largest(self.Q), largest(self.p))
         else:
             offsets = (self.b, self.h.clip(max=0), self.lb.clip(min=0), self.ub.clip(max=0))
             unit = 0.0 if any(offset.any() for offset in offsets) else 1.0
-        return max(largest(z), _NEGLIGIBLE * unit)
+        return max(size, _NEGLIGIBLE * unit)
 
 
 class Point(NamedTuple):
@@ -70,7 +72,7 @@ def rows(tensor: Tensor, qp: QP) -> Array:
 
 def largest(array: Array) -> float:
     """The largest magnitude; 0 for an empty array and NaN if there is one."""
-    return float(np.maximum(array.max(initial=0.0), -array.min(initial=0.0)))
+    return float(abs(array).max()) if array.size else 0.0
 
 
 def row_sizes(matrix: Array) -> Array:

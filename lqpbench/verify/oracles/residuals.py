@@ -69,7 +69,8 @@ def _infeasibility(member: Member, z: Array) -> float:
 def _force(member: Member, point: Point) -> float:
     """The size of the terms of stationarity. Multipliers, which could be inflated, are left out."""
     curvature = largest(np.abs(member.Q) @ np.abs(point.z))
-    at_zero = largest(member.Q) * (member.length(point.z) - largest(point.z))
+    shortfall = member.length(point.z) - largest(point.z)
+    at_zero = shortfall and shortfall * largest(member.Q)
     return max(curvature, at_zero, largest(member.p)) or 1.0
 
 

@@ -1,0 +1,114 @@
+"""The page for `lqpbench verify`: the verdict matrix, then each layer's failures."""
+
+from lqpbench.bench.results import Results
+from lqpbench.report.document import (
+    Block,
+    Bullets,
+    Cell,
+    Code,
+    Heading,
+    Page,
+    Paragraph,
+    Table,
+    Tone,
+    layer_cell,
+)
+from lqpbench.verify.findings import CHECKS, Finding, Report, Verdict, by_message
+from lqpbench.verify.rows import SCRIPTS, reports_from
+
+# From the verdict that matters most.
+_TONES: dict[Verdict, Tone] = {
+    Verdict.FAIL: "bad",
+    Verdict.PASS: "good",
+    Verdict.INCONCLUSIVE: "warn",
+    Verdict.UNSUPPORTED: "muted",
+}
+_METHOD = (
+    "Each layer is compared with an exact solver that shares no code with it. An error is the "
+    "largest error of an entry over the largest right entry, for the worst member of a batch. "
+    "A layer passes if no check fails and both a solution and a gradient were shown right."
+)
+
+
+def build_page(results: Results) -> Page:
+    reports = reports_from(results.rows)
+    blocks: list[Block] = [*_answer(reports)]
+    if reports:
+        blocks += [Heading("Verdicts"), _overview(reports)]
+    for report in reports:
+        blocks += _details(report)
+    if reports:
+        blocks += [Heading("Each check and input"), _matrix(reports)]
+    checks = Bullets([f"{name}: {meaning}" for name, meaning in CHECKS.items()])
+    blocks += [Heading("Method"), Paragraph(_METHOD), checks]
+    return Page("Are the gradients right?", results.settings["data"], blocks)
+
+
+def _answer(reports: list[Report]) -> list[Block]:
+    words = {
+        Verdict.PASS: "Passed",
+        Verdict.FAIL: "Failed",
+        Verdict.INCONCLUSIVE: "Not shown right",
+    }
+    blocks: list[Block] = []
+    for verdict, word in words.items():
+        if names := [report.layer for report in reports if report.verdict == verdict]:
+            blocks.append(Paragraph(f"{word}: {', '.join(names)}.", _TONES[verdict]))
+    return blocks or [Paragraph("No layer was checked.", "warn")]
+
+
+def _overview(reports: list[Report]) -> Table:
+    rows = [[Cell(check), *(_check_cell(report, check) for report in reports)] for check in CHECKS]
+    header = [Cell("check"), *(layer_cell(report.layer) for report in reports)]
+    caption = "A cell names its inputs unless the verdict holds for all of them."
+    return Table(header, rows, caption)
+
+
+def _check_cell(report: Report, check: str) -> Cell:
+    findings = [each for each in report.findings if each.check == check]
+    findings = findings[:1] if check == "runs" else findings
+    verdict = min((each.verdict for each in findings), key=list(_TONES).index)
+    inputs = [each.input for each in findings if each.verdict == verdict]
+    text = verdict if len(inputs) == len(findings) else f"{verdict}: {' '.join(inputs)}"
+    return Cell(text, _TONES[verdict])
+
+
+def _matrix(reports: list[Report]) -> Table:
+    columns = [{each.title: each for each in report.findings} for report in reports]
+    titles = [each.title for each in reports[0].findings if each.check != "runs" or not each.input]
+    rows = [[Cell(title), *(_cell(column[title]) for column in columns)] for title in titles]
+    header = [Cell("check"), *(layer_cell(report.layer) for report in reports)]
+    caption = "With the error of the failure shown above, or of the comparison closest to failing."
+    return Table(header, rows, caption)
+
+
+def _cell(finding: Finding) -> Cell:
+    error = f" {finding.error:.0e}" if finding.error else ""
+    return Cell(f"{finding.verdict}{error}", _TONES[finding.verdict])
+
+
+def _details(report: Report) -> list[Block]:
+    """Each failure, one small problem for each failed check, and what was not judged."""
+    blocks: list[Block] = []
+    for check in dict.fromkeys(each.check for each in report.failures):
+        failures = [each for each in report.failures if each.check == check]
+        script = f"# python {SCRIPTS}/{report.script_name(failures[0])}"
+        blocks += [
+            Heading(f"{check} fails", 3),
+            Bullets([_describe(each) for each in failures]),
+            Code(f"{script}\n{failures[0].example}"),
+        ]
+    notes = [
+        f"{verdict.capitalize()}: {what}; {why}."
+        for verdict in (Verdict.INCONCLUSIVE, Verdict.UNSUPPORTED)
+        for why, what in by_message(x for x in report.findings if x.verdict == verdict).items()
+    ]
+    if notes:
+        blocks += [Heading("Not judged", 3), Bullets(notes)]
+    return [Heading(report.layer), *blocks] if blocks else []
+
+
+def _describe(finding: Finding) -> str:
+    share = f"{finding.failed} of {finding.compared} comparisons"
+    cause = f" Diagnosis: {finding.diagnosis}" if finding.diagnosis else ""
+    return f"{finding.title} ({share}): {finding.message}.{cause}"

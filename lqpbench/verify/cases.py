@@ -1,0 +1,78 @@
+"""A problem to try a layer on, and ways to cut it down."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lqpbench.qp.problem import QP, RANKS
+from lqpbench.verify.oracles.differences import Stencil
+from lqpbench.verify.oracles.exact import ExactSolution, solve_exact
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Inputs with one batch dimension or none, and the cotangent whose gradients are judged.
+
+    Attributes:
+        label: names the problem in a message.
+        tolerance: the relative error that the layer is allowed here.
+        stencils: the finite-difference steps chosen so far, by input.
+    """
+
+    label: str
+    qp: QP
+    cotangent: Tensor
+    tolerance: float
+    stencils: dict[str, Stencil] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def exact(self) -> ExactSolution:
+        return solve_exact(self.qp)
+
+    @cached_property
+    def decidable(self) -> Tensor:
+        """The cotangent, zero for the members whose gradient is not unique."""
+        return torch.where(self.exact.degenerate[..., None], 0.0, self.cotangent)
+
+    @cached_property
+    def gradients(self) -> dict[str, Tensor]:
+        """The right gradients for `decidable`."""
+        return self.exact.gradients(self.decidable)
+
+    @cached_property
+    def floors(self) -> dict[str, Tensor]:
+        return self.exact.gradient_floors(self.cotangent)
+
+    @cached_property
+    def firmest(self) -> "Case":
+        """The member farthest from a change of active set, with no batch dimension."""
+        if not self.qp.batch_shape:
+            return self
+        return self.members(int(self.exact.margin.where(~self.exact.degenerate, -1).argmax()))
+
+    @property
+    def count(self) -> int:
+        return self.qp.batch_shape.numel()
+
+    @property
+    def dtype(self) -> str:
+        return str(self.qp.Q.dtype).removeprefix("torch.")
+
+    def members(self, index: Sequence[int] | Tensor | int) -> "Case":
+        """The batch of these members. A single number gives one with no batch dimension."""
+        inputs = {
+            name: tensor[index] if tensor.ndim > RANKS[name] else tensor
+            for name, tensor in self.qp.present().items()
+        }
+        return replace(self, qp=QP(**inputs), cotangent=self.cotangent[index])
+
+
+def make_case(label: str, qp: QP, tolerance: float, seed: int) -> Case:
+    """A case whose cotangent has short decimals of both signs, none near zero."""
+    random, shape = np.random.default_rng(seed), (*qp.batch_shape, qp.n)
+    cotangent = random.uniform(0.3, 1.5, shape).round(2) * random.choice([-1, 1], shape)
+    return Case(label, qp, torch.from_numpy(cotangent), tolerance)

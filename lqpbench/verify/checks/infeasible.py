@@ -1,0 +1,67 @@
+"""What the layer does when one member of a batch has no solution."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from lqpbench.verify.cases import Case
+from lqpbench.verify.checks.outcome import Outcome, gradients_of, observe
+from lqpbench.verify.findings import Verdict
+from lqpbench.verify.oracles.exact import relative_error
+from lqpbench.verify.oracles.residuals import infeasibility
+from lqpbench.verify.running.subject import LayerFault, Observation, Subject
+
+_REMEDY = "Raise, warn, return NaN for that member, or mask it by giving it zero gradient."
+
+
+def infeasible(subject: Subject, case: Case) -> Iterator[Outcome]:
+    """Only silence fails. `case` mixes feasible members with infeasible ones."""
+    feasible = case.exact.certified
+    if feasible.all() or not feasible.any():
+        return
+    healthy = case.members(feasible)
+    usual = observe(subject, healthy)
+    try:
+        seen = observe(subject, case)
+    except LayerFault as fault:
+        loud = fault.kind in ("raised", "refused")
+        yield _outcome(Verdict.PASS if loud else Verdict.FAIL, str(fault))
+        return
+    if news := [notice for notice in seen.reply.notices if notice not in usual.reply.notices]:
+        yield _outcome(Verdict.PASS, f"it warns: {news[0]}")
+    elif _spoils_the_rest(case, healthy, seen, usual):
+        yield _outcome(Verdict.FAIL, "with no warning, the feasible members' results change")
+    else:
+        yield _judge_silence(case, seen, ~feasible)
+
+
+def _spoils_the_rest(case: Case, healthy: Case, seen: Observation, usual: Observation) -> bool:
+    feasible, exact = case.exact.certified, healthy.exact
+    floors, after = healthy.floors, gradients_of(seen, case)
+    errors = [relative_error(seen.z[feasible], usual.z, exact.sizes["z"])]
+    for name, before in gradients_of(usual, healthy).items():
+        if before.isfinite().all():
+            errors.append(relative_error(after[name][feasible], before, floors[name]))
+    return max(errors) > 2 * case.tolerance
+
+
+def _judge_silence(case: Case, seen: Observation, hopeless: Tensor) -> Outcome:
+    if not seen.z[hopeless].isfinite().all():
+        return _outcome(Verdict.PASS, "that member's z is not finite, and the rest are untouched")
+    gradients = gradients_of(seen, case).values()
+    if not any(gradient[hopeless].any() for gradient in gradients):
+        if any(gradient.any() for gradient in gradients):
+            return _outcome(
+                Verdict.PASS, "that member gets no gradient, and the rest are untouched"
+            )
+        return _outcome(Verdict.INCONCLUSIVE, "no member gets a gradient, so a mask cannot be seen")
+    violation = infeasibility(case.qp, seen.z)[hopeless].max()
+    message = (
+        f"member {int(hopeless.nonzero()[0])} has no solution, but with no warning it gets a "
+        f"gradient, and a z that violates a constraint by {violation:.2g} of its size"
+    )
+    return _outcome(Verdict.FAIL, message)
+
+
+def _outcome(verdict: Verdict, message: str) -> Outcome:
+    return Outcome("infeasible", "", verdict, message, lambda: _REMEDY)

@@ -1,0 +1,129 @@
+"""The layer under test, as the checks see it: tensors in, an observation or a fault out."""
+
+import pickle
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lqpbench.adapters.isolation import Child, ChildFailure
+from lqpbench.adapters.protocol import Adapter, Capabilities
+from lqpbench.qp.problem import QP
+from lqpbench.verify.running.forked import Forked, can_fork
+from lqpbench.verify.running.probe import Probe, Reply, Request
+
+_SECOND_OPINION_SECONDS = 20.0
+# No solver gets further than this in float32.
+_FLOAT32_TOL = 1e-5
+
+
+class LayerFault(Exception):
+    """The layer gave no z or no gradients.
+
+    Attributes:
+        kind: "refused" or "raised" for an exception, "output", "crash", "timeout" or "memory".
+    """
+
+    def __init__(self, kind: str, message: str) -> None:
+        super().__init__(message)
+        self.kind = kind
+
+
+@dataclass(frozen=True)
+class Observation:
+    """z and the gradients in float64, and the rest of the probe's reply."""
+
+    z: Tensor
+    gradients: dict[str, Tensor | None]
+    reply: Reply
+
+
+class Subject:
+    """Runs the layer in a forked process if it can, else in a fresh one, else in this one."""
+
+    def __init__(
+        self,
+        adapter: Adapter,
+        capabilities: Capabilities,
+        tol: float | None,
+        timeout: float,
+        isolate: bool,
+    ) -> None:
+        self.capabilities = capabilities
+        self.calls, self.crashes, self.hung = 0, 0, False
+        self._adapter, self._tol, self._timeout = adapter, tol, timeout
+        self._probe = Probe(adapter)
+        self._process: Forked | Child | None = None
+        if isolate:
+            self._process = Forked(self._probe) if can_fork() else self._fresh_process()
+
+    def close(self) -> None:
+        if self._process is not None:
+            self._process.close()
+
+    def run(
+        self, qp: QP, cotangent: Tensor, wrt: tuple[str, ...], interlude: QP | None = None
+    ) -> Observation:
+        """One forward and one backward pass. Raises `LayerFault`."""
+        tol = self._tol
+        if tol is not None and qp.Q.dtype == torch.float32:
+            tol = max(tol, _FLOAT32_TOL)
+        others = None if interlude is None else _arrays(interlude)
+        reply = self._ask(Request(_arrays(qp), cotangent.numpy(), wrt, tol, others))
+        if reply.fault:
+            kind = "refused" if reply.refused else "raised" if reply.raised else "output"
+            raise LayerFault(kind, reply.fault)
+        gradients = {
+            name: None if array is None else torch.from_numpy(array)
+            for name, array in reply.gradients.items()
+        }
+        return Observation(torch.from_numpy(reply.z).reshape(cotangent.shape), gradients, reply)
+
+    def solve(self, qp: QP) -> Tensor:
+        """The forward pass alone."""
+        return self.run(qp, torch.zeros(*qp.batch_shape, qp.n, dtype=torch.float64), ()).z
+
+    def _ask(self, request: Request) -> Reply:
+        self.calls += 1
+        if self._process is None:
+            return self._probe.run(request)
+        try:
+            return self._process.call("run", request, timeout=self._timeout)
+        except ChildFailure as failure:
+            if failure.status != "timeout":
+                self.crashes += 1
+                raise LayerFault(failure.status, f"it crashed: {failure.reason}") from None
+            if reply := self._second_opinion(request):
+                return reply
+            self.hung = True
+            raise LayerFault("timeout", f"it hung: {failure.reason}") from None
+
+    def _second_opinion(self, request: Request) -> Reply | None:
+        """A thread pool that a fork left without threads hangs, which is no fault of the layer."""
+        if not isinstance(self._process, Forked) or (fresh := self._fresh_process()) is None:
+            return None
+        self._process = fresh
+        try:
+            return fresh.call("run", request, timeout=min(self._timeout, _SECOND_OPINION_SECONDS))
+        except ChildFailure:
+            return None
+
+    def _fresh_process(self) -> Child | None:
+        """None if the layer cannot travel there."""
+        try:
+            child = Child(_unpack, cloudpickle.dumps(self._adapter))
+            child.wait_until_ready()
+        except Exception:
+            return None
+        return child
+
+
+def _unpack(adapter: bytes) -> Any:
+    return Probe(pickle.loads(adapter))
+
+
+def _arrays(qp: QP) -> dict[str, NDArray]:
+    return {name: tensor.numpy() for name, tensor in qp.present().items()}
