@@ -18,6 +18,7 @@ from lqpbench.qp.problem import QP
 _ROUNDING = 1e-5  # a negative eigenvalue within this share of the largest is taken for rounding
 _RIDGE = 1e-12
 _SCS_STEPS = 5000
+_SMALL = 100
 
 
 def build(example: QP, tol: float | None) -> Layer:
@@ -33,24 +34,25 @@ def build(example: QP, tol: float | None) -> Layer:
 
     problem, z = _problem(blocks, inequalities, triangle.numpy())
     parameters = problem.parameters()
-    cone_layer = CvxpyLayer(problem, parameters, [z])
+    cone_layer = CvxpyLayer(problem, parameters, [z], canon_backend="COO")
+    # LSQR is the faster way to differentiate a large problem, but is inexact on dense rows.
+    mode = "lsqr" if example.n > _SMALL and not len(inequalities.general) else "dense"
 
     def layer(**inputs: Any) -> Tensor:
         qp = complete(QP(**inputs))
         named = values(qp)
-        z = _solve(cone_layer, [named[parameter.name()] for parameter in parameters], tol)
+        z = _solve(cone_layer, [named[parameter.name()] for parameter in parameters], tol, mode)
         return z.to(qp.Q.dtype).expand(*qp.batch, qp.n)
 
     return layer
 
 
-def _solve(cone_layer: CvxpyLayer, values: list[Tensor], tol: float | None) -> Tensor:
+def _solve(cone_layer: CvxpyLayer, values: list[Tensor], tol: float | None, mode: str) -> Tensor:
     """SCS gives the better gradients at a given tolerance. Where it stalls, Clarabel takes over."""
     threads = torch.get_num_threads()
     common: dict[str, Any] = {"n_jobs_forward": threads}
     if torch.is_grad_enabled() and any(value.requires_grad for value in values):
-        # The default mode, LSQR, returns inexact gradients for dense rows.
-        common |= {"mode": "dense", "n_jobs_backward": threads}
+        common |= {"mode": mode, "n_jobs_backward": threads}
     scs = {"solve_method": "SCS", "max_iters": _SCS_STEPS} | ({} if tol is None else {"eps": tol})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -69,9 +71,11 @@ def _problem(
     n, m, k = qp.n, qp.b.shape[-1], len(inequalities.general)
     rows, columns = triangle
     z = cp.Variable(n)
-    sum_rows = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
-    Rz = sum_rows @ cp.multiply(cp.Parameter(len(rows), name="R"), z[columns])
-    objective = cp.Minimize(cp.sum_squares(Rz) / 2 + cp.Parameter(n, name="p") @ z)
+    count = len(rows)
+    places = (rows * n + columns, np.arange(count))
+    scatter = sparse.csr_array((np.ones(count), places), shape=(n * n, count))
+    R = cp.reshape(scatter @ cp.Parameter(count, name="R"), (n, n), order="C")
+    objective = cp.Minimize(cp.sum_squares(R @ z) / 2 + cp.Parameter(n, name="p") @ z)
     constraints = [cp.Parameter((m, n), name="A") @ z == cp.Parameter(m, name="b")] if m else []
     sides = [cp.Parameter((k, n), name="G") @ z] if k else []
     if len(inequalities.columns):
