@@ -9,6 +9,7 @@ from lqpbench.adapters.isolation import Child, ChildFailure
 from lqpbench.adapters.registry import get_adapter
 from lqpbench.bench.accuracy import Reference
 from lqpbench.bench.entrant import Entrant
+from lqpbench.bench.environment import idle_cores
 from lqpbench.bench.plan import Plan, default_tol
 from lqpbench.bench.results import Row
 from lqpbench.bench.rows import BenchRow
@@ -46,16 +47,22 @@ class Comparison:
         self._each(fastest, "first call", Entrant.run_as_fastest)
         batches = {entrant.batch for entrant in _standing(entrants)}
         self._each(entrants, "smaller batches", lambda entrant: entrant.match_batches(batches))
-        for trial in range(self._plan.trials):
-            # Going to and fro cancels a steady drift in the speed of the machine.
-            order = entrants if trial % 2 else entrants[::-1]
-            self._each(order, f"trial {trial + 1} of {self._plan.trials}", Entrant.take_turn)
+        idle = self._run_trials(entrants)
         self._each(entrants, "errors", lambda entrant: entrant.conclude(reference))
         for entrant in entrants:
             with suppress(ChildFailure):
                 entrant.unload()
         self._step("")
-        return [asdict(row) for row in rows]
+        return [asdict(row) | {"idle_cores": idle} for row in rows]
+
+    def _run_trials(self, entrants: list[Entrant]) -> float:
+        """Returns how many cores other programs left idle, before and after, on average."""
+        idle_before = idle_cores()
+        for trial in range(self._plan.trials):
+            # Going to and fro cancels a steady drift in the speed of the machine.
+            order = entrants if trial % 2 else entrants[::-1]
+            self._each(order, f"trial {trial + 1} of {self._plan.trials}", Entrant.take_turn)
+        return round((idle_before + idle_cores()) / 2, 2)
 
     def _prepare(self, job: Job) -> tuple[Workload, Reference]:
         """The job's problems and exact answers, which the next tolerance finds ready."""

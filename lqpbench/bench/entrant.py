@@ -41,7 +41,6 @@ class Entrant:
         """Start small, and grow the batch for as long as a pass is expected to fit the budget."""
         if not self.batch:
             self._inspect(min(START_BATCH, self.row.batch))
-            self.row.first_call_seconds = self._seen.seconds
         while (batch := largest_batch(self.batch, self.row.batch, self._room())) > self.batch:
             self._inspect(batch)
 
@@ -59,16 +58,14 @@ class Entrant:
                 self.row.smaller_batch_seconds[str(batch)] = []
 
     def take_turn(self) -> None:
-        """Run one trial, unless enough have been run and the time for all of them is spent."""
-        row, totals = self.row, self.row.total_seconds
-        if len(totals) >= FEWEST_TRIALS and sum(totals) > self._plan.trials * self._budget:
-            return
-        forward, backward = self._call("time_turn", self.batch)
-        row.forward_seconds.append(forward)
-        row.backward_seconds.append(backward)
+        """Run a trial at each batch. A slow layer sits out once it has spent all its time."""
+        row, totals, trials = self.row, self.row.total_seconds, self._plan.trials
+        spent = len(totals) >= FEWEST_TRIALS and sum(totals) > trials * self._budget
+        if len(totals) < trials and not spent:
+            self._time_trial()
         for batch, seconds in row.smaller_batch_seconds.items():
             seconds.append(sum(self._call("time_turn", int(batch))))
-        if len(row.construction_seconds) <= len(totals) and self._can_construct_again():
+        if len(row.construction_seconds) < trials and self._can_construct_again():
             row.construction_seconds.append(self._call("time_construction"))
 
     def conclude(self, reference: Reference) -> None:
@@ -88,10 +85,23 @@ class Entrant:
             self._call("unload", patience=_WARM_UP_ALLOWANCE)
 
     def _inspect(self, batch: int) -> None:
-        self.batch = self.row.batch_used = batch
-        built = self._call("load", self._workload.first(batch), self.row.layer_tol)
-        self.row.construction_seconds = [built]
+        row = self.row
+        self.batch = row.batch_used = batch
+        row.construction_seconds = [self._call("load", self._workload.first(batch), row.layer_tol)]
+        row.forward_seconds, row.backward_seconds = [], []
         self._seen = self._call("inspect")
+        if row.first_call_seconds is None:
+            row.first_call_seconds = self._seen.seconds
+        # A long pass may be a one-off, such as compiling. If it is not, the check is a trial.
+        if self._seen.seconds > self._plan.budget and self._time_trial() < self._seen.seconds / 2:
+            row.forward_seconds, row.backward_seconds = [], []
+            self._seen = self._call("inspect")
+
+    def _time_trial(self) -> float:
+        forward, backward = self._call("time_turn", self.batch)
+        self.row.forward_seconds.append(forward)
+        self.row.backward_seconds.append(backward)
+        return forward + backward
 
     def _room(self) -> float:
         """The factor by which the batch may grow, if time and memory grow in step with it."""

@@ -43,6 +43,13 @@ def available_cores() -> int:
     return physical
 
 
+def idle_cores() -> float:
+    """How many of this process's logical cores are idle, over a tenth of a second."""
+    busy = psutil.cpu_percent(interval=0.1, percpu=True)
+    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(len(busy))
+    return len(usable) - sum(share for core, share in enumerate(busy) if core in usable) / 100
+
+
 def describe_hardware() -> dict[str, Any]:
     return {
         "cpu": _cpu_model(),

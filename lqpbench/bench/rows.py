@@ -38,6 +38,7 @@ class BenchRow:
     layer: str
     layer_tol: float | None = None
     machine: str = ""
+    idle_cores: float | None = None
     status: str = "ok"
     reason: str = ""
     batch_used: int | None = None
@@ -104,6 +105,20 @@ def bench_rows(results: Results) -> list[BenchRow]:
     if results.kind != "bench":
         raise InputError(f"these results are from `lqpbench {results.kind}`, not from `bench`.")
     return [_parse_row(number, row) for number, row in enumerate(results.rows, start=1)]
+
+
+def disturbance(results: Results) -> str | None:
+    """A warning, if in some case the layers' threads did not each have an idle core."""
+    threads = results.environment.get("threads")
+    idle = {row.case: row.idle_cores for row in bench_rows(results) if row.idle_cores is not None}
+    busy = sum(isinstance(threads, int) and cores < threads - 0.5 for cores in idle.values())
+    if not busy:
+        return None
+    return (
+        f"Warning: in {busy} of {len(idle)} cases the machine did not have {threads} idle core(s). "
+        "That can slow a threaded layer many times over; measure again on a quiet machine, or "
+        "with fewer --threads."
+    )
 
 
 def _totals_by_batch(row: BenchRow) -> dict[int, list[float]]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from lqpbench.bench.intervals import Estimate, estimate
 from lqpbench.bench.results import Results
-from lqpbench.bench.rows import BenchRow, bench_rows, speedup
+from lqpbench.bench.rows import BenchRow, bench_rows, disturbance, speedup
 from lqpbench.report.answer import answer_sentences
 from lqpbench.report.standings import Standing, standings_by_tol
 from lqpbench.report.units import MISSING, format_error, format_ratio, format_share, significant
@@ -39,7 +39,8 @@ def summary(results: Results) -> str:
         legend += [_SMALLER_BATCH] if any(row.ok and row.scale > 1 for row in rows) else []
     if files:
         parts += [_solved_table(tol, standings) for tol, standings in groups.items()]
-    return "\n" + "\n\n".join([*parts, "\n".join(legend), "\n".join(answer_sentences(results))])
+    parts += ["\n".join(legend), disturbance(results) or "", "\n".join(answer_sentences(results))]
+    return "\n" + "\n\n".join(filter(None, parts))
 
 
 def _case_table(standing: Standing) -> str:

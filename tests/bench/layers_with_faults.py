@@ -1,5 +1,6 @@
 """Layers for the tests of `bench`. They ignore the constraints, and fail as n says."""
 
+import functools
 import os
 import signal
 import time
@@ -26,7 +27,13 @@ def unreliable(Q, p, **_):
     return unconstrained(Q, p)[0] if n == WRONG_SHAPE else unconstrained(Q, p)
 
 
+@functools.cache
+def _compile_for(n):
+    time.sleep(0.3)
+
+
 def quick(Q, p, **_):
+    _compile_for(p.shape[-1])
     return _logged("quick", Q, p)
 
 

@@ -57,6 +57,12 @@ def test_a_slow_layer_runs_a_smaller_batch_and_is_compared_there(run):
     assert " 2* " in output
 
 
+def test_a_slow_first_call_is_kept_apart_and_costs_no_batch(run):
+    row = run[0][QUICK]
+    assert row.first_call_seconds >= 0.3
+    assert row.batch_used > 2
+
+
 def test_a_wrong_answer_wins_nothing(run):
     rows, _, output, _ = run
     assert (rows["lqp"].solved_share, rows["lqp"].fallback_share) == (1, 0)

@@ -9,9 +9,20 @@ import pytest
 from lqpbench import InputError
 from lqpbench.bench.intervals import estimate
 from lqpbench.bench.results import Results, load_results, save_results
-from lqpbench.bench.rows import BenchRow, bench_rows, speedup
+from lqpbench.bench.rows import BenchRow, bench_rows, disturbance, speedup
 
 SAMPLE = Path(__file__).parent / "samples" / "format-1.json"
+
+
+def test_a_file_of_version_1_keeps_its_meaning():
+    results = load_results(SAMPLE)
+    lqp, admm, qpth = bench_rows(results)
+    assert (results.kind, results.complete, results.seeds) == ("bench", True, [0])
+    assert lqp.case == qpth.case == ("inequality", "", 10, 8, "float64", 1e-5)
+    assert (admm.status, admm.reason) == ("unsupported", "does not take G, h")
+    assert (qpth.batch_used, qpth.solved_share, qpth.layer_tol) == (2, 1, 1e-5)
+    assert qpth.time().median == pytest.approx(0.4415, rel=1e-3)
+    assert speedup(lqp, qpth) == (pytest.approx(18.78, rel=1e-3), 2)
 
 
 def test_every_key_is_documented():
@@ -72,6 +83,14 @@ def test_a_newer_or_damaged_file_gets_a_clear_error(tmp_path, make, message):
     (tmp_path / "results.json").write_text(make())
     with pytest.raises(InputError, match=message):
         bench_rows(load_results(tmp_path))
+
+
+@pytest.mark.parametrize(("idle_cores", "warned"), [(1.9, False), (1.0, True), (None, False)])
+def test_a_busy_machine_is_pointed_out(idle_cores, warned):
+    results = load_results(SAMPLE)
+    results.environment["threads"] = 2
+    results.rows = [row | {"idle_cores": idle_cores} for row in results.rows]
+    assert ("did not have 2 idle" in (disturbance(results) or "")) == warned
 
 
 def test_a_ratio_prefers_times_at_the_same_batch():
