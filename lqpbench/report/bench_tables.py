@@ -79,15 +79,15 @@ def measurements(standing: Standing) -> Table:
         "batch": lambda row: f"{row.batch_used or row.batch}{SMALLER_BATCH * (row.scale > 1)}",
         "forward, ms": lambda row: _interval(row.time("forward")),
         "backward, ms": lambda row: _interval(row.time("backward")),
-        "build, ms": _construction,
+        "solution error": lambda row: format_error(row.solution_error),
+        "gradient error": lambda row: Cell(_worst(_gradient_errors(row)), _tone(standing, row)),
+        "solved": lambda row: format_share(row.solved_share),
         "forward peak": lambda row: format_bytes(row.forward_peak_bytes),
         "backward peak": lambda row: format_bytes(row.backward_peak_bytes),
         "kept": lambda row: format_bytes(row.saved_bytes),
         "iterations": lambda row: MISSING if row.iterations is None else f"{row.iterations:.1f}",
         "fallback": lambda row: format_share(row.fallback_share),
-        "solved": lambda row: format_share(row.solved_share),
-        "solution error": lambda row: format_error(row.solution_error),
-        "gradient error": lambda row: Cell(_worst(_gradient_errors(row)), _tone(standing, row)),
+        "build, ms": _construction,
     }
     lines = [[column(row) for column in columns.values()] for row in standing.timed]
     return Table(list(columns), lines)
