@@ -1,0 +1,1 @@
+"""asv's benchmarks, thin classes over `lqpbench.bench`. See docs/regressions.md."""

@@ -1,0 +1,76 @@
+"""The time of each pass, and the peak memory of a process that runs both."""
+
+import resource
+from functools import cache
+
+from .grid import GRID, SUITE, OnGrid
+
+
+@cache  # asv calls `setup` before every sample.
+def _runner(layer, n, batch, tol):
+    if not GRID.includes(layer, n, batch, tol):
+        raise NotImplementedError("not on the grid")
+
+    from lqpbench.adapters.isolation import total_memory
+    from lqpbench.adapters.registry import get_adapter
+    from lqpbench.bench.measure import Runner
+    from lqpbench.bench.suites import generate
+
+    # asv has no memory limit, and a case too large for a layer must not take the machine down.
+    resource.setrlimit(resource.RLIMIT_DATA, (total_memory(), total_memory()))
+    adapter, workload = get_adapter(layer), generate(SUITE, n, batch)
+    if adapter.version() is None:
+        raise NotImplementedError(f"not installed; run: {adapter.install_hint()}")
+    if refusal := adapter.capabilities.refusal(workload.qp):
+        raise NotImplementedError(refusal)
+    return Runner(adapter, workload, tol)
+
+
+@cache
+def _warm_runner(*case):
+    runner = _runner(*case)
+    runner.time_pass()
+    return runner
+
+
+class _Timed(OnGrid):
+    # A backward pass consumes its graph, so each sample is one call after its own `setup`.
+    number = 1
+    warmup_time = 0
+    rounds = 1
+    repeat = GRID.repeat
+
+    def teardown(self, *case):
+        self.result = None  # Results are freed here, off the clock.
+
+
+class Forward(_Timed):
+    def setup(self, *case):
+        self.runner = _warm_runner(*case)
+
+    def time_forward(self, *case):
+        self.result = self.runner.forward()
+
+
+class Backward(_Timed):
+    def setup(self, *case):
+        self.runner = _warm_runner(*case)
+        self.z = self.runner.forward()
+
+    def time_backward(self, *case):
+        self.result = self.runner.backward(self.z)
+
+
+class Process(OnGrid):
+    """The whole process, with torch and the layer's library in it."""
+
+    def setup_cache(self):
+        """Compile in another process, so that the compiler's memory does not count."""
+        if "lqp" in GRID.layers:
+            _warm_runner("lqp", *GRID.cases[0])
+
+    def setup(self, layer, *case):
+        self.runner = _runner(layer, *case)
+
+    def peakmem_forward_and_backward(self, *case):
+        self.runner.time_pass()

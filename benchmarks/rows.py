@@ -1,0 +1,17 @@
+"""Rows of `lqpbench bench` at the full batch, for the figures that need no clock."""
+
+from lqpbench.adapters.isolation import total_memory
+from lqpbench.bench.comparison import Comparison
+from lqpbench.bench.gate.cases import named_suite
+from lqpbench.bench.plan import Plan
+
+
+def comparison(layers, threads, timeout):
+    """One trial, and a budget so large that no layer's batch is cut for time."""
+    limits = {"budget": timeout, "timeout": timeout, "memory_limit": total_memory() // 2}
+    return Comparison(Plan(layers=tuple(layers), trials=1, threads=threads, **limits))
+
+
+def job(suite, n, batch, dtype="float64", tol=None):
+    (only,) = named_suite(suite, [n], batch, dtype).jobs([tol]).values()
+    return only
