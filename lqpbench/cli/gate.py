@@ -109,6 +109,7 @@ def _measure_commits(arguments: argparse.Namespace) -> tuple[list[str], list["Re
     from lqpbench.bench.gate.interleaved import measure_in_turns
     from lqpbench.bench.plan import Plan
     from lqpbench.bench.results import save_results
+    from lqpbench.bench.rows import disturbance
     from lqpbench.bench.suites import file_suite
     from lqpbench.bench.sweep import show_progress
 
@@ -127,6 +128,8 @@ def _measure_commits(arguments: argparse.Namespace) -> tuple[list[str], list["Re
     else:
         suites = [named_suite(name, options.sizes, options.batch) for name in options.suite]
     measured = measure_in_turns(trees, suites, plan, show_progress)
+    if warning := disturbance(measured[0]):
+        show_progress(warning)
     for results, folder in zip(measured, folders, strict=False):
         save_results(results, folder)
     sets = [ResultSet("lqpbench", dict(bench_benchmarks(results))) for results in measured]

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from lqpbench.bench.results import Results
-from lqpbench.bench.rows import BenchRow, bench_rows
+from lqpbench.bench.rows import BenchRow, bench_rows, disturbance
 from lqpbench.report import bench_plots, bench_tables
 from lqpbench.report.answer import answer, winners
 from lqpbench.report.document import Block, Bullets, Heading, Page, Paragraph
@@ -54,7 +54,7 @@ def build_page(results: Results) -> Page:
         "Every measurement": _measurements(groups),
         "Method": [Bullets([*_METHOD, *_caveats(rows)])],
     }
-    blocks = _answers(groups, layers)
+    blocks = _answers(groups, layers, disturbance(results))
     for heading, content in sections.items():
         blocks += [Heading(heading), *content] if content else []
     title = f"QP layers compared: {rows[0].suite}" if rows else "QP layers compared"
@@ -70,11 +70,12 @@ def _subtitle(results: Results, rows: Sequence[BenchRow]) -> str:
     return f"{results.settings.get('data', '')} Measured in {', '.join(facts)}." if rows else ""
 
 
-def _answers(groups: _Groups, layers: Sequence[str]) -> list[Block]:
+def _answers(groups: _Groups, layers: Sequence[str], warning: str | None) -> list[Block]:
     blocks: list[Block] = [
         Paragraph(answer(tol, standings), "good" if winners(standings) else "bad")
         for tol, standings in groups.items()
     ]
+    blocks += [Paragraph(warning, "warn")] if warning else []
     for tol, standings in groups.items():
         if any(standing.timed for standing in standings):
             blocks += [Heading(f"Tolerance {tol:g}", 3)] if len(groups) > 1 else []

@@ -63,3 +63,9 @@ def test_failures_count_against_the_solved_share(results, row):
     header, line = ([cell.text for cell in cells] for cells in overview.cells())
     figures = dict(zip(header, line, strict=True))
     assert (figures["solved"], figures["ran"]) == ("1 of 3", "2 of 3")
+
+
+@pytest.mark.parametrize(("idle", "warned"), [(0.2, True), (2.0, False)])
+def test_a_busy_machine_is_told_right_after_the_answer(results, row, idle, warned):
+    second = build_page(results([row(idle_cores=idle)])).blocks[1]
+    assert ("idle core" in getattr(second, "text", "")) == warned

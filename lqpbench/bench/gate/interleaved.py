@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from lqpbench.adapters.isolation import Child, ChildFailure
 from lqpbench.bench.accuracy import Reference
 from lqpbench.bench.entrant import Entrant
-from lqpbench.bench.environment import describe_environment, machine_name
+from lqpbench.bench.environment import describe_environment, idle_cores, machine_name
 from lqpbench.bench.gate.cases import SEED
 from lqpbench.bench.gate.from_bench import TURNS_KEY
 from lqpbench.bench.gate.tree_station import TreeStation
@@ -82,6 +82,9 @@ def _measure(layer: str, job: Job, sides: Sequence[_Side], plan: Plan) -> None:
         # Going to and fro cancels a steady drift, and any gain from going first.
         _each(entrants if trial % 2 else entrants[::-1], Entrant.take_turn)
     _each(entrants, lambda entrant: entrant.conclude(reference))
+    idle = round(idle_cores(), 2)
+    for entrant in entrants:
+        entrant.row.idle_cores = idle
 
 
 def _admit(layer: str, job: Job, workload: Workload, side: _Side, plan: Plan) -> Entrant:
