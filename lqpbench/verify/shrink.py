@@ -47,7 +47,9 @@ def _difficulty(case: Case) -> tuple[float, float]:
 
 
 def _subsets(size: int) -> Iterator[list[int]]:
-    """What stays when a half goes, then a quarter, and so on."""
+    """The first alone, which is often enough; then what stays when a half goes, a quarter..."""
+    if size > 2:
+        yield [0]
     pieces = 2
     while size > 1 and pieces <= _MOST_CUTS:
         for cut in reversed(torch.arange(size).tensor_split(min(pieces, size))):

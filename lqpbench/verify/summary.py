@@ -20,7 +20,7 @@ _INPUTS = {
 }
 _UNJUDGED = (Verdict.UNSUPPORTED, Verdict.INCONCLUSIVE)
 _MOST_CRASHES = 20
-_MOST_CALLS = 1000
+_MOST_CALLS = 600
 
 
 class Summariser:
