@@ -21,6 +21,7 @@ CASES = {
     "unconstrained": QP(PAPER.Q, PAPER.p),
     "some members infinite": plant(replace(BOX, inequalities=3, infinite_share=0.5)).qp,
     "all infinite": PAPER._replace(ub=PAPER.ub * math.inf),
+    "one member free": PAPER._replace(lb=PAPER.lb / torch.tensor([[1], [0], [1]]), ub=None),
     "one variable": plant(replace(BOX, n=1, batch=1, equalities=0, bounds=("lb",))).qp,
     "no batch": QP(**{name: value[0] for name, value in PAPER.present().items()}),
     "scalar bound": PAPER._replace(lb=PAPER.lb[0, 0]),
@@ -90,3 +91,9 @@ def test_a_dropped_bound_is_never_ignored(name):
     layer = installed(name).build(PAPER._replace(lb=None, ub=None), None)
     with pytest.raises(InputError, match="build the layer again"):
         layer(**PAPER._asdict())
+
+
+def test_the_printed_warning_of_qpth_is_passed_on():
+    qp = PAPER._replace(b=PAPER.b * 100)
+    with pytest.warns(RuntimeWarning, match="qpth reports"):
+        installed("qpth").build(qp, None)(**qp._asdict())
