@@ -9,7 +9,7 @@ from lqpbench.experiments.regression import fit_factor_model
 from lqpbench.problems.market.history import WEEKS_A_YEAR
 from lqpbench.qp.problem import QP
 
-_REALISED_WEEKS = 1
+_REALISED_WEEKS = 4
 
 
 class MinVariance:

@@ -14,6 +14,8 @@ from lqpbench.experiments.plan import OWN_LAYER, Trial
 from lqpbench.experiments.rows import BaselineRow, TrialRow
 
 _SECONDS_A_CALL = 5.0
+# Imports and compilation do not count against the time that a step may take.
+_SECONDS_TO_LOAD = 300.0
 
 
 class Baselines(NamedTuple):
@@ -91,8 +93,8 @@ class Runner:
             vars(row).update(self._call("test", passes=batches))
 
     def _call(self, method: str, *arguments: Any, passes: int = 1) -> Any:
-        timeout = passes * self._timeout + _SECONDS_A_CALL
-        return self._child.call(method, *arguments, timeout=timeout)
+        allowance = _SECONDS_A_CALL if method == "advance" else _SECONDS_TO_LOAD
+        return self._child.call(method, *arguments, timeout=passes * self._timeout + allowance)
 
     def _report(self, row: TrialRow) -> None:
         done = len(row.losses)

@@ -15,14 +15,12 @@ class Comparison(NamedTuple):
 
     Attributes:
         time_ratio: one's time for whole steps over the other's.
-        layer_time_ratio: the same for the layers' forward and backward passes alone.
         loss_gap: the largest difference between their losses, over the other's mean absolute loss.
     """
 
     trials: int
     steps: int
     time_ratio: float
-    layer_time_ratio: float
     loss_gap: float
 
 
@@ -45,17 +43,13 @@ def compare(one: list[TrialRow], other: list[TrialRow]) -> Comparison | None:
 
     def both(key: str) -> np.ndarray:
         """(2, trials, steps)"""
-        return np.array([[getattr(row, key)[:steps] for row in pair] for pair in pairs]).swapaxes(
-            0, 1
-        )
+        return np.array([[getattr(pair[i], key)[:steps] for pair in pairs] for i in (0, 1)])
 
     whole, losses = both("step_seconds"), both("losses")
-    layer = both("forward_seconds") + both("backward_seconds")
     return Comparison(
         trials=len(pairs),
         steps=steps,
         time_ratio=whole[0].sum() / whole[1].sum(),
-        layer_time_ratio=layer[0].sum() / layer[1].sum(),
         loss_gap=np.abs(losses[0] - losses[1]).max() / np.abs(losses[1]).mean(),
     )
 

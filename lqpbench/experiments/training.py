@@ -20,6 +20,8 @@ from lqpbench.qp.errors import SolveError
 from lqpbench.qp.problem import QP, RANKS
 
 _WARM_UP_BATCH = 2
+_MOMENTUM = 0.9
+_NEGLIGIBLE_GRADIENT = 1e-8
 
 
 class Step(NamedTuple):
@@ -48,7 +50,7 @@ class Training:
         self._learned = EXPERIMENTS[trial.experiment].learned
         data_rng, self._batch_rng = np.random.default_rng(trial.seed).spawn(2)
         self.task = _make_task(trial, market, data_rng)
-        self._optimizer = torch.optim.Adam([self.task.theta], lr=trial.learning_rate)
+        self._velocity = torch.zeros_like(self.task.theta)
         self._layer: Layer | None = None
         self._first: tuple[Tensor, Tensor, _Pass] | None = None
 
@@ -73,8 +75,7 @@ class Training:
         done = self._differentiate(self._layer, samples)
         if self._first is None:
             self._first = samples, self.task.theta.detach().clone(), done
-        self.task.theta.grad = done.gradient
-        self._optimizer.step()
+        self._descend(done.gradient)
         seconds = time.perf_counter() - start
         return Step(done.loss, done.forward_seconds, done.backward_seconds, seconds)
 
@@ -116,6 +117,18 @@ class Training:
     def _test_weeks(self) -> Tensor:
         assert self._market is not None
         return torch.arange(self._market.training, len(self._market.weeks))
+
+    @torch.no_grad()
+    def _descend(self, gradient: Tensor) -> None:
+        """Momentum on the gradient scaled, as a whole, to a root mean square of 1.
+
+        Adam scales each entry apart. Where an asset is held by no member the true entry is zero,
+        and Adam would turn a layer's tiny error there into a full step.
+        """
+        self.task.theta.grad = gradient
+        size = gradient.square().mean().sqrt() + _NEGLIGIBLE_GRADIENT
+        self._velocity.lerp_(gradient / size, 1 - _MOMENTUM)
+        self.task.theta.sub_(self._velocity, alpha=self._trial.learning_rate)
 
     def _build(self, samples: Tensor, tol: float | None) -> Layer:
         with torch.no_grad():

@@ -24,7 +24,7 @@ _MODELS = {
     "minimum-variance portfolio.",
     "min-variance": "Q is a factor model whose loadings are learned, starting from the OLS fit; "
     "the factors' covariance is a constant-correlation GARCH(1,1) forecast. The loss is the "
-    "realised variance.",
+    "variance realised over the next four weeks.",
 }
 
 
@@ -72,9 +72,10 @@ def _method(results: Results) -> list[Block]:
     own = "" if settings["tol"] else f", except {OWN_LAYER}, which keeps its own tighter default"
     items = [
         _MODELS[settings["experiment"]],
-        f"A step, the paper's epoch, is one Adam update on a mini-batch of {settings['batch']} at "
-        f"a learning rate of {settings['learning_rate']:g}. A seed gives every layer the same "
-        "start and the same mini-batches.",
+        f"A step, the paper's epoch, is one update by normalised gradient descent with momentum, "
+        f"on a mini-batch of {settings['batch']} at a learning rate of "
+        f"{settings['learning_rate']:g}. A seed gives every layer the same start and the same "
+        "mini-batches.",
         f"Layers train at a tolerance of {tolerance}{own}. Imports and compilation are not timed.",
     ]
     if baseline_rows(results):
