@@ -36,7 +36,9 @@ def build_page(results: Results) -> Page:
     if reports:
         blocks += [Heading("Verdicts"), _overview(reports)]
     for report in reports:
-        blocks += _details(report)
+        blocks += _failures(report)
+    if notes := [note for report in reports for note in _not_judged(report)]:
+        blocks += [Heading("Not judged"), Bullets(notes)]
     if reports:
         blocks += [Heading("Each check and input"), _matrix(reports)]
     checks = Bullets([f"{name}: {meaning}" for name, meaning in CHECKS.items()])
@@ -60,7 +62,7 @@ def _answer(reports: list[Report]) -> list[Block]:
 def _overview(reports: list[Report]) -> Table:
     rows = [[Cell(check), *(_check_cell(report, check) for report in reports)] for check in CHECKS]
     header = [Cell("check"), *(layer_cell(report.layer) for report in reports)]
-    caption = "A cell names its inputs unless the verdict holds for all of them."
+    caption = "A fraction counts inputs, where the verdict does not hold for all of them."
     return Table(header, rows, caption)
 
 
@@ -68,8 +70,8 @@ def _check_cell(report: Report, check: str) -> Cell:
     findings = [each for each in report.findings if each.check == check]
     findings = findings[:1] if check == "runs" else findings
     verdict = min((each.verdict for each in findings), key=list(_TONES).index)
-    inputs = [each.input for each in findings if each.verdict == verdict]
-    text = verdict if len(inputs) == len(findings) else f"{verdict}: {' '.join(inputs)}"
+    count = sum(each.verdict == verdict for each in findings)
+    text = verdict if count == len(findings) else f"{verdict} {count}/{len(findings)}"
     return Cell(text, _TONES[verdict])
 
 
@@ -87,25 +89,26 @@ def _cell(finding: Finding) -> Cell:
     return Cell(f"{finding.verdict}{error}", _TONES[finding.verdict])
 
 
-def _details(report: Report) -> list[Block]:
-    """Each failure, one small problem for each failed check, and what was not judged."""
+def _failures(report: Report) -> list[Block]:
+    """Each failure, and one small problem for each failed check."""
     blocks: list[Block] = []
     for check in dict.fromkeys(each.check for each in report.failures):
         failures = [each for each in report.failures if each.check == check]
         script = f"# python {SCRIPTS}/{report.script_name(failures[0])}"
         blocks += [
-            Heading(f"{check} fails", 3),
+            Heading(f"Failed check: {check}", 3),
             Bullets([_describe(each) for each in failures]),
             Code(f"{script}\n{failures[0].example}"),
         ]
-    notes = [
-        f"{verdict.capitalize()}: {what}; {why}."
+    return [Heading(report.layer), *blocks] if blocks else []
+
+
+def _not_judged(report: Report) -> list[str]:
+    return [
+        f"{report.layer}, {verdict} {what}: {why}."
         for verdict in (Verdict.INCONCLUSIVE, Verdict.UNSUPPORTED)
         for why, what in by_message(x for x in report.findings if x.verdict == verdict).items()
     ]
-    if notes:
-        blocks += [Heading("Not judged", 3), Bullets(notes)]
-    return [Heading(report.layer), *blocks] if blocks else []
 
 
 def _describe(finding: Finding) -> str:

@@ -114,10 +114,14 @@ class Summariser:
             return Verdict.UNSUPPORTED, "the layer does not take that input"
         if name in QP._fields and name not in offers.gradients:
             return Verdict.UNSUPPORTED, "the layer does not offer that gradient"
+        takes = set(offers.inputs)
+        if check == "infeasible" and not (takes & {"G", "A"} or takes >= {"lb", "ub"}):
+            return Verdict.UNSUPPORTED, "the layer takes no constraints that could conflict"
         if self._stopped:
             return Verdict.INCONCLUSIVE, "not run, because the layer hung or kept crashing"
         runs = [each for each in self._records if each.outcome.check == "runs"]
-        runs = [each for each in runs if _bears_on(each.case, check, name)]
+        answered = any(each.outcome.verdict == Verdict.PASS for each in runs)
+        runs = [each for each in runs if not answered or _bears_on(each.case, check, name)]
         if check == "shared":
             runs = [each for each in runs if name in each.case.qp.shared()] or runs
         verdicts = {each.outcome.verdict for each in runs}

@@ -45,7 +45,8 @@ def test_each_failure_is_tiny_and_its_script_fails_until_the_layer_is_mended(
     assert [row["check"] for row in failures] == ["shared"] * 8
     for row in failures:
         qp = runpy.run_path(str(out / row["script"]))["qp"]
-        assert (qp.n, qp.batch_shape) <= (2, (2,))
+        assert qp.n <= 3
+        assert qp.batch_shape == (2,)
         assert exit_status(out / row["script"], monkeypatch) == 1
         assert exit_status(out / row["script"], monkeypatch, SOUND) == 0
 

@@ -53,9 +53,11 @@ def _polish(member: Member, guess: Point) -> Answer:
         tried.add(active.tobytes())
         system = KKTSystem(member, active)
         point = system.solution(near=guess)
-        if (residual := point_residual(member, point)) < best.residual:
+        if improved := (residual := point_residual(member, point)) < best.residual:
             best = Answer(point, active, residual, system.condition)
-        if residual <= _ROUNDING or np.isinf(residual):
+        # A singular system is slow to solve, and leans on the guess, so the origin is no use to it.
+        lost = np.isinf(system.condition) and not (improved and guess.z.any())
+        if residual <= _ROUNDING or np.isinf(residual) or lost:
             break
         pressed, violated = multipliers(member, point) > 0, slacks(member, point.z) < -_ROUNDING
         active = (active & pressed) | violated
