@@ -6,7 +6,7 @@ from typing import Any
 from lqpbench.adapters.isolation import Child
 from lqpbench.bench.accuracy import Reference
 from lqpbench.bench.measure import Inspection
-from lqpbench.bench.plan import FASTEST_ALLOWANCE, FEWEST_TRIALS, START_BATCH, Plan, largest_batch
+from lqpbench.bench.plan import FASTEST_ALLOWANCE, START_BATCH, Plan, largest_batch, needs_trial
 from lqpbench.bench.rows import BenchRow
 from lqpbench.bench.workload import Workload
 
@@ -59,9 +59,8 @@ class Entrant:
 
     def take_turn(self) -> None:
         """Run a trial at each batch. A slow layer sits out once it has spent all its time."""
-        row, totals, trials = self.row, self.row.total_seconds, self._plan.trials
-        spent = len(totals) >= FEWEST_TRIALS and sum(totals) > trials * self._budget
-        if len(totals) < trials and not spent:
+        row, trials = self.row, self._plan.trials
+        if needs_trial(row.total_seconds, trials, self._budget):
             self._time_trial()
         for batch, seconds in row.smaller_batch_seconds.items():
             seconds.append(sum(self._call("time_turn", int(batch))))

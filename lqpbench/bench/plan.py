@@ -1,11 +1,13 @@
 """The settings of a comparison, and the rules that fit slow layers into its time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 PEER_TOL = 1e-5
 START_BATCH = 2
-FASTEST_ALLOWANCE = 10
-FEWEST_TRIALS = 3
+FASTEST_ALLOWANCE = 20
+_TRIALS_FOR_AN_INTERVAL = 3
+_BUDGETS_FOR_AN_INTERVAL = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +31,13 @@ class Plan:
 def default_tol(layer: str) -> float | None:
     """`lqp` is held to its default settings, which are stricter than the tolerance of the rest."""
     return None if layer == "lqp" else PEER_TOL
+
+
+def needs_trial(seconds: Sequence[float], trials: int, budget: float) -> bool:
+    """Whether a layer whose trials so far took `seconds` runs another."""
+    count, spent = len(seconds), sum(seconds)
+    for_interval = count < _TRIALS_FOR_AN_INTERVAL and spent <= _BUDGETS_FOR_AN_INTERVAL * budget
+    return count < trials and (spent <= trials * budget or for_interval)
 
 
 def largest_batch(current: int, full: int, growth: float) -> int:

@@ -67,7 +67,7 @@ def _add_measuring_arguments(parser: argparse.ArgumentParser) -> None:
         default=0.4,
         metavar="SECONDS",
         help="a layer whose pass takes longer runs a smaller batch, and is marked; the fastest "
-        "layer may take ten times this (default: 0.4)",
+        "layer may take 20 times this (default: 0.4)",
     )
     add(
         "--timeout",

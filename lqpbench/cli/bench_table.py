@@ -19,7 +19,7 @@ solved: the objective and the constraints hold to 1e-6 (1e-4 in float32) against
 which a layer run at a looser --tol may miss."""
 _TIMES = """\
 Times are medians, +- the wider side of the 95% interval. ratio: total time over the first row's.
-Errors are relative, for the worst checked member and input."""
+A time without an interval is from one trial. Errors are relative, for the worst member and input."""
 _SMALLER_BATCH = """\
 * Ran at this smaller batch to fit --budget. Times are scaled to the full batch; memory is not.
   The ratio comes from both layers at the smaller batch, or with ~ from the scaled times."""

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from lqpbench.adapters.builtin import BUILTIN
-from lqpbench.bench.plan import largest_batch
+from lqpbench.bench.plan import largest_batch, needs_trial
 from lqpbench.bench.results import load_results
 from lqpbench.bench.rows import bench_rows, speedup
 from lqpbench.bench.store import Store
@@ -50,7 +50,7 @@ def test_a_slow_layer_runs_a_smaller_batch_and_is_compared_there(run):
     assert (rows[SLOW].batch_used, rows[SLOW].scale) == (2, 8)
     assert min(rows[SLOW].forward_seconds) >= 0.12
     assert rows[SLOW].time("forward").median >= 8 * 0.12
-    assert 3 <= len(rows[SLOW].forward_seconds) < 7
+    assert len(rows[SLOW].forward_seconds) < 7
     fastest = min((row for row in rows.values() if row.ok), key=lambda row: row.time().median)
     assert (fastest.batch_used, len(fastest.forward_seconds)) == (16, 7)
     assert any(speedup(rows[layer], rows[SLOW]).batch == 2 for layer in ("lqp", QUICK))
@@ -110,3 +110,11 @@ def test_failures_are_rows_and_an_interrupted_run_resumes(tmp_path, monkeypatch)
 )
 def test_the_batch_grows_as_far_as_the_budget_allows(current, full, growth, batch):
     assert largest_batch(current, full, growth) == batch
+
+
+@pytest.mark.parametrize(("seconds", "trials"), [(0.9, 7), (2, 4), (6, 3), (15, 2), (21, 1)])
+def test_slower_layers_run_fewer_trials(seconds, trials):
+    samples = []
+    while needs_trial(samples, trials=7, budget=1):
+        samples.append(seconds)
+    assert len(samples) == trials
