@@ -82,7 +82,7 @@ def check_layer(
     tol = tol or (_TIGHT if bundled and layer != "lqp" else None)
     offers = capabilities or adapter.capabilities
     accuracy = accuracy or offers.accuracy or DEFAULT_ACCURACY
-    declared = bundled or capabilities is not None or offers.inputs != QP._fields
+    declared = bundled or capabilities is not None or offers != Capabilities()
     with closing(Subject(adapter, offers, tol, timeout, isolate)) as subject:
         if own is None:
             records = run_planted(subject, Planner(offers, accuracy, np.random.default_rng(seed)))

@@ -69,6 +69,5 @@ def test_float32_is_as_exact_as_its_data(engine, planted):
 
 @pytest.mark.parametrize("settings", [{}, {"engine": "torch", "on_failure": "mask"}], ids=str)
 def test_qplayer_passes_every_check_at_1e_8(settings):
-    # On a fresh installation, the first calls compile.
-    report = assert_layer_correct(QPLayer(**settings), accuracy=1e-8, timeout=300)
+    report = assert_layer_correct(QPLayer(**settings), accuracy=1e-8, isolate=False)
     assert {finding.verdict for finding in report.findings} == {"pass"}

@@ -93,7 +93,7 @@ def repeatability(subject: Subject, case: Case) -> Iterator[Outcome]:
     try:
         subject.run(other, cotangent, wrt)
     except LayerFault as fault:
-        if fault.kind != "raised":
+        if not fault.is_exception:
             raise
         return
     cause = "Does the layer keep a factorisation or a solution from an earlier call?"

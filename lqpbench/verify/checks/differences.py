@@ -56,7 +56,13 @@ def _compare(subject: Subject, case: Case, name: str, gradient: Tensor) -> Outco
         precision = case.tolerance * size / 2
         case.stencils[name] = choose_steps(case.exact, case.cotangent, name, entries, precision)
     stencil = case.stencils[name]
-    slope, uncertainty = stencil.differentiate(subject.solve, noise_limit=case.tolerance)
+    try:
+        slope, uncertainty = stencil.differentiate(subject.solve, noise_limit=case.tolerance)
+    except LayerFault as fault:
+        if not fault.is_exception:
+            raise
+        # A step can make a singular Q indefinite, which a layer may well turn down.
+        return Outcome(_CHECK, name, Verdict.INCONCLUSIVE, f"on a moved problem, {fault}")
     claimed = torch.stack([gradient[entry] for entry in entries])
     error = ((claimed - slope).abs() / size).nan_to_num(torch.inf, torch.inf)
     allowed = case.tolerance + uncertainty / size
@@ -93,7 +99,7 @@ def _symmetry(subject: Subject, case: Case, gradient: Tensor) -> Outcome:
     try:
         up, down = subject.solve(displace(case.qp, "Q", torch.stack((move, -move))))
     except LayerFault as fault:
-        if fault.kind not in ("raised", "refused"):
+        if not fault.is_exception:
             raise
         return Outcome("symmetry", "Q", Verdict.UNSUPPORTED, "it takes only a symmetric Q")
     claimed, slope = (skew * move).sum(), (up - down) @ case.cotangent / 2

@@ -24,8 +24,7 @@ def infeasible(subject: Subject, case: Case) -> Iterator[Outcome]:
     try:
         seen = observe(subject, case)
     except LayerFault as fault:
-        loud = fault.kind in ("raised", "refused")
-        yield _outcome(Verdict.PASS if loud else Verdict.FAIL, str(fault))
+        yield _outcome(Verdict.PASS if fault.is_exception else Verdict.FAIL, str(fault))
         return
     if news := [notice for notice in seen.reply.notices if notice not in usual.reply.notices]:
         yield _outcome(Verdict.PASS, f"it warns: {news[0]}")

@@ -30,6 +30,7 @@ class LayerFault(Exception):
     def __init__(self, kind: str, message: str) -> None:
         super().__init__(message)
         self.kind = kind
+        self.is_exception = kind in ("refused", "raised")
 
 
 @dataclass(frozen=True)
