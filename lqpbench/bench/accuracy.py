@@ -109,4 +109,5 @@ class Reference:
 def _objective_size(member: Member, z: Array) -> float:
     length = member.length(z)
     terms = length * (length * largest(member.Q) + largest(member.p))
-    return max(abs(z @ member.Q @ z) / 2, abs(member.p @ z), _OBJECTIVE_FLOOR * terms)
+    quadratic, linear = float(z @ member.Q @ z) / 2, float(member.p @ z)
+    return max(abs(quadratic), abs(linear), _OBJECTIVE_FLOOR * terms)

@@ -55,8 +55,9 @@ class Station:
         first = runner.time_pass()
         if sum(first) >= _TURN_SECONDS:
             return first
-        passes, end = [], perf_counter() + _TURN_SECONDS
-        while not passes or perf_counter() < end:
+        end = perf_counter() + _TURN_SECONDS
+        passes = [runner.time_pass()]
+        while perf_counter() < end:
             passes.append(runner.time_pass())
         return sorted(passes, key=sum)[len(passes) // 2]
 

@@ -18,8 +18,8 @@ _SOLVED = """\
 solved: the objective and the constraints hold to 1e-6 (1e-4 in float32) against an exact oracle,
 which a layer run at a looser --tol may miss."""
 _TIMES = """\
-Times are medians, +- the wider side of the 95% interval. ratio: total time over the first row's.
-A time without an interval is from one trial. Errors are relative, for the worst member and input."""
+Times are medians, +- the wider side of the 95% interval ("noisy": over 100%; none: one trial).
+ratio: total time over the first row's. Errors are relative, for the worst member and input."""
 _SMALLER_BATCH = """\
 * Ran at this smaller batch to fit --budget. Times are scaled to the full batch; memory is not.
   The ratio comes from both layers at the smaller batch, or with ~ from the scaled times."""
@@ -112,7 +112,8 @@ def _tolerances(tol: float | None, rows: Sequence[BenchRow]) -> str:
 def _milliseconds(time: Estimate) -> str:
     spread = max(time.high - time.median, time.median - time.low) / time.median
     figure = significant(1000 * time.median, 3 if time.median >= 1e-3 else 2)
-    return figure + (f" +-{spread:.0%}".ljust(6) if spread else " " * 6)
+    interval = "noisy" if spread > 1 else f"+-{spread:.0%}" if spread else ""
+    return f"{figure} {interval:5}"
 
 
 def _mebibytes(size: int | None) -> str:
