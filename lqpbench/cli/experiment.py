@@ -1,6 +1,7 @@
 """`lqpbench experiment`: train through QP layers, as in the paper's Experiments 2 to 4."""
 
 import argparse
+import math
 import re
 from dataclasses import asdict
 from datetime import date
@@ -51,6 +52,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=600.0,
         metavar="SECONDS",
         help="end a trial if one step takes longer (default: 600)",
+    )
+    add(
+        "--memory-limit",
+        type=positive,
+        metavar="GIB",
+        help="end a trial that uses more (default: half of the machine's memory)",
     )
     add("--scheduler", metavar="ADDRESS", help="run the trials on this Dask scheduler's workers")
     add(
@@ -123,7 +130,11 @@ def run(arguments: argparse.Namespace) -> int:
     )
     baselines = {"baselines": Baselines(next(iter(trials.values())))} if market else {}
     runner = Runner(
-        market, threads=environment["threads"], timeout=arguments.timeout, progress=show_progress
+        market,
+        threads=environment["threads"],
+        timeout=arguments.timeout,
+        memory_limit=arguments.memory_limit and math.ceil(arguments.memory_limit * 2**30),
+        progress=show_progress,
     )
     with open_store(
         arguments.out,
@@ -187,6 +198,7 @@ def _settings(
         "learning_rate": arguments.learning_rate or experiment.learning_rate,
         "tol": arguments.tol,
         "timeout": arguments.timeout,
+        "memory_limit_gib": arguments.memory_limit,
         "simulated": not (market and files),
     }
     if market is None:

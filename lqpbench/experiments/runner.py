@@ -36,13 +36,16 @@ class Runner:
         *,
         threads: int,
         timeout: float,
-        progress: Callable[[str], None] | None = None,
+        memory_limit: int | None,
+        progress: Callable[[str], None],
     ) -> None:
         self._market, self._threads, self._timeout = market, threads, timeout
-        self._progress = progress
+        self._memory_limit, self._progress = memory_limit, progress
 
     def __enter__(self) -> Self:
-        self._child = Child(_Session, self._market, threads=self._threads)
+        self._child = Child(
+            _Session, self._market, threads=self._threads, memory_limit=self._memory_limit
+        )
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -98,7 +101,7 @@ class Runner:
 
     def _report(self, row: TrialRow) -> None:
         done = len(row.losses)
-        if self._progress and done < row.steps:
+        if done < row.steps:
             left = sum(row.step_seconds) / done * (row.steps - done)
             hint = f"; --limit {row.layer}=1x5 would shorten it" if left > 120 else ""
             self._progress(
