@@ -43,7 +43,7 @@ jobs:
         with: { python-version: "3.11", cache: pip, cache-dependency-path: constraints.txt }
       - run: make install
       # The checkout is the pull request merged into its target, which is the first parent.
-      - run: make regress BASE=HEAD^1 | tee -a "$GITHUB_STEP_SUMMARY"
+      - run: make regress BASE=HEAD^1 ARGS="--suite paper,inequality" | tee -a "$GITHUB_STEP_SUMMARY"
 
   dashboard:
     name: asv dashboard

@@ -15,7 +15,7 @@ _REGRESSION = 1
 _SIDES = ("base", "head")
 _GIT_DEFAULTS = {
     "layers": ["lqp"],
-    "suite": ["paper", "inequality"],
+    "suite": ["paper"],
     "sizes": [10, 100],
     "batch": 32,
     "problems": None,
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(default HEAD: the working tree)",
     )
     add("--layers", **list_of(str, "NAME"), help="yours as module:callable (default: lqp)")
-    add("--suite", **list_of(str, "SUITE"), help="as for bench (default: paper,inequality)")
+    add("--suite", **list_of(str, "SUITE"), help="as for bench (default: paper)")
     add("--sizes", **list_of(count, "N"), help="default: 10,100")
     add("--batch", type=count, metavar="N", help="default: 32")
     add("--problems", nargs="+", type=Path, metavar="PATH", help="your own QPs, in place of suites")

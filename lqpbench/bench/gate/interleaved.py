@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
@@ -73,7 +74,8 @@ def _measure(layer: str, job: Job, sides: Sequence[_Side], plan: Plan) -> None:
     workload = job.load()
     tiny, reference = tiny_like(workload), Reference(workload)
     entrants = [_admit(layer, job, workload, side, plan) for side in sides]
-    _each(entrants, lambda entrant: entrant.warm_up(tiny))
+    with ThreadPoolExecutor() as pool:  # Both sides load and compile at once.
+        list(pool.map(lambda one: _each([one], lambda each: each.warm_up(tiny)), entrants))
     _each(entrants, Entrant.find_batch)
     for side in sides:
         if side.rows[-1].ok and not side.is_checked:

@@ -10,6 +10,7 @@ from lqpbench.bench.workload import Workload
 
 # When the tree is lqpbench's own, these modules stay as loaded: one ruler measures both sides.
 _HARNESS = ("lqpbench.bench", "lqpbench.adapters.protocol", "lqpbench.adapters.serving")
+_INSTALLED = "site-packages"
 
 
 class TreeStation(Station):
@@ -28,7 +29,8 @@ class TreeStation(Station):
         """The files that the layer has loaded from this tree, and those from the working tree."""
         modules = [sys.modules[name] for name in sys.modules.keys() - self._loaded_before]
         names = [getattr(module, "__dict__", {}).get("__file__") for module in modules]
-        files = [Path(name).resolve() for name in names if isinstance(name, str)]
+        files = [Path(name) for name in names if isinstance(name, str)]
+        files = [file.resolve() for file in files if _INSTALLED not in file.parts]
         sources = [file for file in files if _is_source(file, self._tree) and file.is_file()]
         own = {file for file in sources if file.is_relative_to(self._tree.folder)}
         return sorted(map(str, own)), sorted(str(file) for file in sources if file not in own)
@@ -58,5 +60,5 @@ def _is_source(path: Path, tree: Tree) -> bool:
         return True
     environments = [Path(prefix).resolve() for prefix in (sys.prefix, sys.base_prefix)]
     kept_there = [each for each in environments if not tree.repository.is_relative_to(each)]
-    installed = "site-packages" in path.parts or any(map(path.is_relative_to, kept_there))
+    installed = _INSTALLED in path.parts or any(map(path.is_relative_to, kept_there))
     return path.is_relative_to(tree.repository) and not installed
