@@ -1,4 +1,4 @@
-"""PIQP for the members that an engine leaves open.
+"""PIQP for a member that an engine leaves open.
 
 PIQP's word is not taken. Its point goes back through the engine, which finishes and certifies it
 like any other, so the meaning of SOLVED and the gradients are the same.
@@ -9,38 +9,25 @@ from types import ModuleType
 
 import numpy as np
 import piqp
-import torch
-
-from lqpbench.layer.batched.implicit import symmetric_part
-from lqpbench.layer.record import ITERATIONS, METHOD, STATUS, Answer, Start
-from lqpbench.qp.problem import QP, RANKS
+from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings
-from lqpbench.qp.status import Method, Status
+from lqpbench.qp.status import Method
+
+from lqpbench.layer.answer import Answer, Start
+from lqpbench.layer.batched.implicit import symmetric_part
+from lqpbench.layer.record import METHOD
 
 _PIQP_TOL = 1e-10
 _PIQP_INFINITY = 1e30
 
 
-def fall_back(engine: ModuleType, qp: QP, answer: Answer, settings: Settings, keep: bool) -> None:
-    """Replace, in place, the answers of the members whose status is MAX_ITER, where it can."""
-    batch = answer.z.shape[:-1]
+def fall_back(engine: ModuleType, member: QP, settings: Settings, keep: bool) -> Answer:
     polishing = replace(settings, max_iter=DEFAULT_MAX_ITER, check_convexity=False)
-    for place in map(tuple, (answer.record[..., STATUS] == Status.MAX_ITER).nonzero().tolist()):
-        member = _member(qp, batch, place)
-        start = _interior_point(member, settings.ridge)
-        polished, solved = engine.solve(member, (), polishing, start, keep)
-        polished.record[ITERATIONS] += answer.record[place][ITERATIONS]
-        polished.record[METHOD] = Method.FALLBACK if solved else Method.NONE
-        for whole, part in zip(answer, polished, strict=True):
-            whole[place] = part
-
-
-def _member(qp: QP, batch: torch.Size, place: tuple[int, ...]) -> QP:
-    inputs = {}
-    for name, tensor in qp.present().items():
-        shape = (qp.n,) if name in ("lb", "ub") else tensor.shape[-RANKS[name] :]
-        inputs[name] = tensor.detach().expand(*batch, *shape)[place]
-    return QP(**inputs)
+    start = _interior_point(member, settings.ridge)
+    answer, solved = engine.solve(member, (), polishing, start, keep)
+    if solved:
+        answer.record[METHOD] = Method.FALLBACK
+    return answer
 
 
 def _interior_point(member: QP, ridge: float) -> Start | None:

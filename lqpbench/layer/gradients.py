@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from lqpbench.qp.problem import QP
 from torch import Tensor
 
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, Answer, roles_and_scales
-from lqpbench.qp.problem import QP
+from lqpbench.layer.answer import Answer, roles_and_scales
+from lqpbench.layer.record import AT_LOWER, AT_UPPER
 
 Gradients = list[Tensor | None]
 

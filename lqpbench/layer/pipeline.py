@@ -5,12 +5,16 @@ from importlib import import_module
 from math import prod
 from types import ModuleType
 
-from lqpbench.layer.capacity import require_memory
-from lqpbench.layer.failures import raise_for_failures
-from lqpbench.layer.record import Answer, Start
 from lqpbench.qp.errors import InputError
-from lqpbench.qp.problem import QP
+from lqpbench.qp.problem import QP, RANKS
 from lqpbench.qp.settings import Settings
+from lqpbench.qp.status import Status
+
+from lqpbench.layer.answer import Answer, Start
+from lqpbench.layer.capacity import require_memory
+from lqpbench.layer.diagnosis import diagnose
+from lqpbench.layer.failures import raise_for_failures
+from lqpbench.layer.record import ITERATIONS, STATUS
 
 # Up to this many matrix entries, asking how much memory is free takes longer than it is worth.
 _SURELY_FITS = 1 << 23
@@ -37,13 +41,35 @@ def solve(
         kept = 8 * count * engine.factor_size(n, rows) if keep else 0
         require_memory(qp, count, kept + engine.scratch_bytes(qp, count), keep)
     answer, all_solved = engine.solve(qp, batch, settings, start, keep)
-    if not all_solved and settings.fallback:
+    if not all_solved:
+        for place in (answer.record[..., STATUS] == Status.MAX_ITER).nonzero().tolist():
+            slot = Answer(*(output[tuple(place)] for output in answer))
+            _settle(engine, _member(qp, batch, tuple(place)), slot, settings, keep)
+        if settings.on_failure == "raise":
+            raise_for_failures(qp, answer)
+    return answer
+
+
+def _member(qp: QP, batch: tuple[int, ...], place: tuple[int, ...]) -> QP:
+    inputs = {}
+    for name, tensor in qp.present().items():
+        shape = (qp.n,) if name in ("lb", "ub") else tensor.shape[-RANKS[name] :]
+        inputs[name] = tensor.detach().expand(*batch, *shape)[place]
+    return QP(**inputs)
+
+
+def _settle(engine: ModuleType, member: QP, slot: Answer, settings: Settings, keep: bool) -> None:
+    """Try what is left for a member that the engine left open, and update its `slot`."""
+    if settings.fallback:
+        # Imported here, as few calls need PIQP.
         from lqpbench.layer.fallback import fall_back
 
-        fall_back(engine, qp, answer, settings, keep)
-    if not all_solved and settings.on_failure == "raise":
-        raise_for_failures(qp, answer)
-    return answer
+        found = fall_back(engine, member, settings, keep)
+        found.record[ITERATIONS] += slot.record[ITERATIONS]
+        for target, source in zip(slot, found, strict=True):
+            target.copy_(source)
+    if slot.record[STATUS] == Status.MAX_ITER:
+        slot.record[STATUS] = diagnose(engine, member, settings)
 
 
 @cache

@@ -1,15 +1,8 @@
-"""What an engine returns.
+"""The layout of a member's record: its status, its active set and its scales.
 
 Both engines stack a member's constraints as lower <= Kz <= upper with K = [I; A; G]. Duals, roles
 and scales follow that order.
 """
-
-from typing import NamedTuple
-
-import torch
-from torch import Tensor
-
-from lqpbench.qp.problem import QP
 
 # The columns of a member's record. After them come a role, then a scale, for each row of K.
 STATUS, ITERATIONS, METHOD, DEGENERATE, PRIMAL_RESIDUAL, DUAL_RESIDUAL, AUGMENTATION = range(7)
@@ -19,46 +12,3 @@ HEADER = 7
 # pinned variables leave free, so the KKT system of these rows has one solution.
 AT_LOWER, INACTIVE, AT_UPPER = -1, 0, 1
 PINNED = 2  # a variable along which the objective is flat, held where it is
-
-
-class Answer(NamedTuple):
-    """A batch's results. A failed member has zero z and duals, and every variable pinned.
-
-    Attributes:
-        z: (..., n) in the inputs' dtype.
-        duals: (..., n + m + k) in the inputs' dtype.
-        record: (..., HEADER + 2(n + m + k)) float64.
-        factors: (..., any) float64, the engine's own factors for the backward pass.
-    """
-
-    z: Tensor
-    duals: Tensor
-    record: Tensor
-    factors: Tensor
-
-
-class Start(NamedTuple):
-    """A point to start from, shaped like `Answer.z` and `Answer.duals`.
-
-    `polish` says that it is nearly optimal, so that identifying the active set can be skipped.
-    """
-
-    z: Tensor
-    duals: Tensor
-    polish: bool = False
-
-
-def roles_and_scales(record: Tensor) -> tuple[Tensor, Tensor]:
-    """Split off the roles and the scales. Row i of Kz is its scale times its scaled value."""
-    roles, scales = record[..., HEADER:].chunk(2, dim=-1)
-    return roles, scales
-
-
-def empty_answer(qp: QP, batch: tuple[int, ...], factor_size: int) -> Answer:
-    Q, n, size = qp.Q, qp.n, qp.n + qp.m + qp.k
-    return Answer(
-        Q.new_empty((*batch, n)),
-        Q.new_empty((*batch, size)),
-        Q.new_empty((*batch, HEADER + 2 * size), dtype=torch.float64),
-        Q.new_empty((*batch, factor_size), dtype=torch.float64),
-    )

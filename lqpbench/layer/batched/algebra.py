@@ -18,7 +18,7 @@ def largest(vectors: Tensor) -> Tensor:
     return vectors.abs().amax(dim=-1, keepdim=True)
 
 
-def inner(left: Tensor, right: Tensor) -> Tensor:
+def inner(left: Tensor, right: Tensor | int) -> Tensor:
     """(batch, 1) the dot products."""
     return (left * right).sum(dim=-1, keepdim=True)
 

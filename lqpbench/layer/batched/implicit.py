@@ -7,21 +7,15 @@ from collections.abc import Sequence
 from math import prod
 
 import torch
+from lqpbench.qp.problem import QP, flatten_batch
+from lqpbench.qp.status import Status
 from torch import Tensor
 
+from lqpbench.layer.answer import Answer, roles_and_scales
 from lqpbench.layer.batched import reduced
 from lqpbench.layer.batched.algebra import times
 from lqpbench.layer.gradients import Gradients, input_gradients
-from lqpbench.layer.record import (
-    AT_LOWER,
-    AUGMENTATION,
-    INACTIVE,
-    STATUS,
-    Answer,
-    roles_and_scales,
-)
-from lqpbench.qp.problem import QP, flatten_batch
-from lqpbench.qp.status import Status
+from lqpbench.layer.record import AT_LOWER, AUGMENTATION, INACTIVE, STATUS
 
 _SOLVES = 3  # one, and two refinements
 

@@ -1,22 +1,21 @@
 """From tensors to the kernels and back."""
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import prod
 
 import numpy as np
 import torch
+from lqpbench.qp.problem import QP
+from lqpbench.qp.settings import Settings
 from torch import Tensor
 
-from lqpbench.layer.compiled.backward import differentiate_members
-from lqpbench.layer.compiled.forward import solve_members
+from lqpbench.layer.answer import Answer, Start
+from lqpbench.layer.compiled.library import Kernel, load_kernels
 from lqpbench.layer.compiled.threads import run_together
 from lqpbench.layer.compiled.workspace import Job, factor_size, workspace, workspace_bytes
 from lqpbench.layer.gradients import Gradients, matrix_gradient
-from lqpbench.layer.record import HEADER, STATUS, Answer, Start
-from lqpbench.qp.problem import QP
-from lqpbench.qp.settings import Settings
-from lqpbench.qp.status import Status
+from lqpbench.layer.record import HEADER
 
 __all__ = ["differentiate", "factor_size", "scratch_bytes", "solve"]
 
@@ -26,6 +25,8 @@ _HUGE_PAGE_ITEMS = 1 << 19
 _THREAD_WORK = 1e5
 _SLICE_WORK = 1e9
 _MATRICES = {0: "Q", 2: "G", 4: "A"}
+
+_solve_members, _differentiate_members = load_kernels()
 
 
 def scratch_bytes(qp: QP, count: int) -> int:
@@ -52,12 +53,7 @@ def solve(
         job.start_z = call.address(start.z.expand_as(answer.z))
         job.start_duals = call.address(start.duals.expand_as(answer.duals))
         job.polish = start.polish
-    failures = call.run(solve_members, passes=10)
-    if failures and (answer.record[..., STATUS] == Status.MAX_ITER).any():
-        # Imported here, so that only those who need these kernels wait for them to compile.
-        from lqpbench.layer.compiled.rescue import rescue_members
-
-        failures = call.run(rescue_members, passes=100)
+    failures = call.run(_solve_members, passes=10)
     return answer, failures == 0
 
 
@@ -88,7 +84,7 @@ def differentiate(
         job.grad_Q, job.grad_p, job.grad_G, job.grad_h,
         job.grad_A, job.grad_b, job.grad_lb, job.grad_ub,
     ) = map(call.address, gradients)  # fmt: skip
-    call.run(differentiate_members, passes=3)
+    call.run(_differentiate_members, passes=3)
     for i in summed:
         gradients[i] = matrix_gradient(_MATRICES[i], qp, answer, gradients[1], gradients[i + 1])
     return gradients
@@ -122,7 +118,7 @@ class _Call:
         job.z, job.duals, job.record, job.factors = map(self.address, answer)
         job.factors_step = answer.factors.shape[-1]
 
-    def run(self, kernel: Callable[..., int], passes: int) -> int:
+    def run(self, kernel: Kernel, passes: int) -> int:
         """Run a kernel that makes about `passes` passes over a member; count its failures."""
         n, _, rows = self.sizes
         work = (n + 8) * (n + rows + 8)

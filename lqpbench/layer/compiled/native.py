@@ -1,20 +1,14 @@
-"""How kernels are declared: annotated functions over pointers and structs, compiled by numba.
+"""How kernels are written: annotated functions over pointers and structs, and a few intrinsics.
 
-Each kernel is compiled once, as a C function, and other kernels call it by symbol. Ordinary
-`njit` functions are optimised again inside every caller, which multiplies the compile time.
 Pointers are not bounds-checked; `workspace.py` states every buffer's length.
 """
 
-import ctypes
-import hashlib
 import operator
-import sys
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, Generic, Self, TypeVar, get_type_hints
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
 
-import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
@@ -29,144 +23,84 @@ from numba.extending import (
     type_callable,
 )
 
-_Item = TypeVar("_Item")
+from lqpbench.layer.compiled.structs import Doubles, Integers, Singles
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-class _Pointer(Generic[_Item]):
-    """An annotation for kernels: `x[i]` reads or writes, and `x + i` points i items further."""
-
-    __getitem__: Callable[[Self, int], _Item]
-    __setitem__: Callable[[Self, int, _Item], None]
-    __add__: Callable[[Self, int], Self]
-
-
-class Doubles(_Pointer[float]): ...
-
-
-class Singles(_Pointer[float]): ...
-
-
-class Integers(_Pointer[int]): ...
-
-
-class Struct(ctypes.Structure):
-    """Named 8-byte fields, filled in Python and passed to kernels by address."""
-
-
-class _StructType(types.Type):
-    def __init__(self, name: str, fields: dict[str, types.Type]) -> None:
-        self.fields = fields
-        super().__init__(name)
-
-
-# fastmath=True would also assume that there is no NaN or infinity.
-_SAFE_FASTMATH = frozenset({"reassoc", "contract", "nsz", "arcp"})
 _NUMBA_TYPES: dict[Any, types.Type] = {
     int: types.int64,
     bool: types.int64,
     float: types.float64,
-    type(None): types.void,
+    None: types.void,
     Doubles: types.CPointer(types.float64),
     Singles: types.CPointer(types.float32),
     Integers: types.CPointer(types.int32),
 }
-_compiled: dict[types.ExternalFunction, Any] = {}
-_announced = False
 
 
-def _sources_digest() -> str:
-    layer = Path(__file__).parents[1]
-    sources = [Path(__file__), layer / "tuning.py", layer / "record.py"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+class Declaration(NamedTuple):
+    function: Callable[..., Any]
+    symbol: str
+    signature: Any
+    primitive: bool
+    strict: bool
 
 
-# numba's cache watches only a kernel's own file, but keys on its argument types. Naming structs
-# after the files whose constants are compiled in makes an edit there recompile.
-_SOURCES_DIGEST = _sources_digest()
+DECLARED: list[Declaration] = []
 
 
-def struct(declared: type[_Item]) -> type[_Item]:
-    """Lay out a `Struct` from its annotations. Kernels may assign its numbers, not its pointers."""
-    hints = get_type_hints(declared)
-    declared._fields_ = [  # type: ignore[attr-defined]
-        (name, ctypes.c_double if hint is float else ctypes.c_int64) for name, hint in hints.items()
-    ]
-    fields = {name: _NUMBA_TYPES[hint] for name, hint in hints.items()}
-    digest = hashlib.sha256(f"{fields}{_SOURCES_DIGEST}".encode()).hexdigest()[:12]
-    _NUMBA_TYPES[declared] = _StructType(f"{declared.__name__}_{digest}", fields)
-    return declared
+class StructType(types.Type):
+    def __init__(self, declared: type) -> None:
+        self.fields = {name: _numba_type(hint) for name, hint in declared.__annotations__.items()}
+        super().__init__(declared.__name__)
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile `function` for its annotated types, letting sums be reordered and fused."""
-    return _compile(function, _SAFE_FASTMATH)
+    """Declare `function` for compiling. Its sums may be reordered and fused."""
+    return _declare(function, primitive=False, strict=False)
+
+
+def primitive(function: _Function) -> _Function:
+    """A kernel that may be inlined, and that writes to nothing that another argument reaches."""
+    return _declare(function, primitive=True, strict=False)
 
 
 def strict_kernel(function: _Function) -> _Function:
-    """Like `kernel`, but every operation rounds as written."""
-    return _compile(function, frozenset())
+    """A kernel in which every operation rounds as written."""
+    return _declare(function, primitive=False, strict=True)
 
 
-def entry_point(compiled: Callable[..., Any], arguments: int) -> Callable[..., int]:
-    """A kernel of integers and struct addresses, as a Python callable that releases the GIL."""
-    prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * arguments)
-    return prototype(_compiled[compiled].address)
+def _declare(function: Any, primitive: bool, strict: bool) -> Any:
+    *arguments, result = map(_numba_type, function.__annotations__.values())
+    name = function.__name__
+    symbol = f"{function.__module__}.{name}" if name.startswith("_") else name
+    DECLARED.append(Declaration(function, symbol, result(*arguments), primitive, strict))
+    return types.ExternalFunction(symbol, result(*arguments))
 
 
-def external(name: str, address: int, signature: Any) -> Any:
-    """Make the C function at `address` callable from kernels, without baking in the address."""
-    binding.add_symbol(name, address)
-    return types.ExternalFunction(name, signature)
+@cache
+def _numba_type(hint: Any) -> types.Type:
+    return _NUMBA_TYPES[hint] if hint in _NUMBA_TYPES else StructType(hint)
 
 
-def _compile(function: Any, fastmath: frozenset[str]) -> Any:
-    *arguments, result = (_NUMBA_TYPES[hint] for hint in get_type_hints(function).values())
-    signature = result(*arguments)
-    options = {"fastmath": set(fastmath), "error_model": "numpy", "_nrt": False}
-    try:
-        compiled = numba.cfunc(signature, cache=True, **options)(function)
-    except (RuntimeError, OSError):
-        # No cache folder is writable, or the disk is full.
-        compiled = numba.cfunc(signature, **options)(function)
-    if not compiled.cache_hits:
-        _announce_compiling()
-    symbol = external(f"{function.__module__}.{function.__name__}", compiled.address, signature)
-    _compiled[symbol] = compiled
-    return symbol
-
-
-def _announce_compiling() -> None:
-    global _announced
-    if not _announced:
-        _announced = True
-        print(
-            "lqpbench: compiling the solver for this machine, which takes some seconds. "
-            "Later runs reuse it if the package folder or NUMBA_CACHE_DIR is writable.",
-            file=sys.stderr,
-            flush=True,
-        )
-
-
-register_model(_StructType)(models.OpaqueModel)
+register_model(StructType)(models.OpaqueModel)
 
 
 @infer_getattr
 class _StructFields(AttributeTemplate):
-    key = _StructType
+    key = StructType
 
-    def generic_resolve(self, struct_type: _StructType, name: str) -> types.Type | None:
+    def generic_resolve(self, struct_type: StructType, name: str) -> types.Type | None:
         return struct_type.fields.get(name)
 
 
-def _field(context: Any, builder: Any, struct_type: _StructType, value: Any, name: str) -> Any:
+def _field(context: Any, builder: Any, struct_type: StructType, value: Any, name: str) -> Any:
     field_type = context.get_value_type(struct_type.fields[name])
     index = ir.IntType(64)(list(struct_type.fields).index(name))
     return builder.gep(builder.bitcast(value, field_type.as_pointer()), [index], inbounds=True)
 
 
-@lower_getattr_generic(_StructType)
-def _read_field(context: Any, builder: Any, struct_type: _StructType, value: Any, name: str) -> Any:
+@lower_getattr_generic(StructType)
+def _read_field(context: Any, builder: Any, struct_type: StructType, value: Any, name: str) -> Any:
     loaded = builder.load(_field(context, builder, struct_type, value, name))
     if isinstance(struct_type.fields[name], types.CPointer):
         # Without this promise the pointer is read again after every store, and no loop vectorises.
@@ -174,7 +108,7 @@ def _read_field(context: Any, builder: Any, struct_type: _StructType, value: Any
     return loaded
 
 
-@lower_setattr_generic(_StructType)
+@lower_setattr_generic(StructType)
 def _write_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     struct_type, given_type = signature.args
     value = context.cast(builder, arguments[1], given_type, struct_type.fields[name])
@@ -224,6 +158,16 @@ def reference(_: Any, value: Any) -> Any:
         return cgutils.alloca_once_value(builder, arguments[0])
 
     return types.CPointer(item)(item), generate
+
+
+@intrinsic
+def four_doubles(_: Any) -> Any:
+    """A pointer to room for four float64 on the stack."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, ir.DoubleType(), size=4)
+
+    return _NUMBA_TYPES[Doubles](), generate
 
 
 @intrinsic

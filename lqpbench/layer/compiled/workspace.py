@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from lqpbench.layer.compiled.native import Doubles, Integers, Singles, Struct, struct
+from lqpbench.layer.compiled.structs import Doubles, Integers, Struct, struct
 from lqpbench.layer.tuning import ANDERSON_MEMORY
 
 _CACHE_LINE = 64
@@ -82,8 +82,7 @@ class Work(Struct):
     scratch_size: int
 
     # The problem.
-    Q: Doubles
-    Q_single: Singles
+    Q: Doubles  # the upper triangle, and all of each panel's diagonal block
     root_diagonal: Doubles
     C: Doubles
     p: Doubles
@@ -119,6 +118,7 @@ class Work(Struct):
     previous_point: Doubles
     previous_multiplier: Doubles
     penalty: Doubles
+    root_penalty: Doubles
     shifted: Doubles
     direction: Doubles
     anderson: Doubles
@@ -131,9 +131,11 @@ class Work(Struct):
     max_iter: int
     iterations: int
     matrices_loaded: int
+    quadratic_checked: int
     matrix_status: int
     rows_finite: int
     largest_diagonal: float
+    roundness: float  # the geometric mean of the eigenvalues of Q with a unit diagonal
     reach: float
     free_count: int
     working_count: int
@@ -166,7 +168,7 @@ def workspace(n: int, m: int, rows: int) -> Work:
         work = Work(*sizes, **{name: base + offset for name, offset in offsets.items()})
         work.memory, work.shape = memory, shape
         _kept.work = work if total <= _KEPT_BYTES else None
-    work.matrices_loaded = False
+    work.matrices_loaded = work.quadratic_checked = False
     return work
 
 
@@ -183,7 +185,6 @@ def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], dict[str, int],
     scratch = (_LAPACK_BLOCK + 1) * (size + 1)
     lengths = {
         "Q": n * n,
-        "Q_single": n * n // 2 + 1,
         "C": rows * n,
         "H": n * n,
         "H_packed": _triangle(n),

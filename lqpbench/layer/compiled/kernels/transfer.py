@@ -1,7 +1,8 @@
 """Moving numbers between the caller's tensors, of either precision, and float64 buffers."""
 
-from lqpbench.layer.compiled.dense import copy
-from lqpbench.layer.compiled.native import Doubles, as_singles, kernel
+from lqpbench.layer.compiled.kernels.dense import copy
+from lqpbench.layer.compiled.native import as_singles, kernel, primitive
+from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Job, Work
 
 
@@ -15,7 +16,7 @@ def read(job: Job, target: Doubles, tensor: Doubles, offset: int, count: int) ->
         copy(target, tensor + offset, count)
 
 
-@kernel
+@primitive
 def view(job: Job, spare: Doubles, tensor: Doubles, offset: int, count: int) -> Doubles:
     """The items where they lie if they are float64, else a copy in `spare`."""
     if job.single:

@@ -1,14 +1,15 @@
 """Anderson acceleration (type II) of ADMM's fixed point, with a safeguard."""
 
-from math import inf, sqrt
+from math import inf
 
-from lqpbench.layer.compiled.dense import add_multiple, copy, dot, factor_packed, solve_packed
-from lqpbench.layer.compiled.native import Doubles, kernel
+from lqpbench.layer import tuning
+from lqpbench.layer.compiled.kernels.cholesky import factor_packed, solve_packed
+from lqpbench.layer.compiled.kernels.dense import add_multiple, copy, dot
+from lqpbench.layer.compiled.native import kernel
+from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Work
-from lqpbench.layer.tuning import ANDERSON_MEMORY
 
-_MEMORY = ANDERSON_MEMORY
-_REGULARISATION = 1e-8
+_MEMORY = tuning.ANDERSON_MEMORY
 
 
 @kernel
@@ -23,7 +24,7 @@ def _extrapolate(w: Work, v: Doubles, residual: Doubles, count: int, newest: int
     residual_changes, point_changes = w.anderson + 2 * size, w.anderson + (2 + _MEMORY) * size
     products = w.anderson + (2 + 2 * _MEMORY) * size
     system, packed = w.scratch, w.scratch + _MEMORY**2
-    weights, spare, trace = packed + _MEMORY**2, packed + (_MEMORY**2 + _MEMORY), 1e-300
+    weights, spare, trace = packed + _MEMORY**2, packed + (_MEMORY**2 + _MEMORY), tuning.TINY
     for i in range(count):
         product = dot(residual_changes + i * size, residual_changes + newest * size, size)
         products[i * _MEMORY + newest] = products[newest * _MEMORY + i] = product
@@ -31,7 +32,7 @@ def _extrapolate(w: Work, v: Doubles, residual: Doubles, count: int, newest: int
         trace += products[i * (_MEMORY + 1)]
     for i in range(count):
         copy(system + i * count, products + i * _MEMORY, count)
-        system[i * (count + 1)] += _REGULARISATION * trace
+        system[i * (count + 1)] += tuning.ANDERSON_REGULARISATION * trace
     if factor_packed(packed, system, count, spare) > 0:
         solve_packed(packed, weights, count)
         for i in range(count):
@@ -45,7 +46,7 @@ def advance(w: Work, v: Doubles, residual: Doubles) -> None:
     for i in range(size):
         v[i] += residual[i]
         # ADMM is non-expansive in this norm.
-        residual[i] *= sqrt(w.penalty[i])
+        residual[i] *= w.root_penalty[i]
     norm = dot(residual, residual, size)
     if w.history > 1 and not norm <= w.history_norm:
         copy(v, last_point, size)

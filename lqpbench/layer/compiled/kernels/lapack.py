@@ -5,40 +5,33 @@ Kernels hold matrices by rows and use the upper triangle, which Fortran sees as 
 
 from typing import Any
 
-from numba import float32, types
-from numba.extending import get_cython_function_address
+from numba import types
 
-from lqpbench.layer.compiled.native import (
-    Doubles,
-    Integers,
-    Singles,
-    external,
-    kernel,
-    reference,
-)
+from lqpbench.layer.compiled.native import kernel, reference
+from lqpbench.layer.compiled.structs import Doubles, Integers, Singles
 
 _ARGUMENTS = {
     "i": types.CPointer(types.int32),
     "d": types.CPointer(types.float64),
-    "s": types.CPointer(float32),
+    "s": types.CPointer(types.float32),
 }
 
 
-def _routine(library: str, name: str, arguments: str) -> Any:
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+def _routine(name: str, arguments: str) -> Any:
+    """`library.py` gives the symbol its address."""
     signature = types.void(*(_ARGUMENTS[letter] for letter in arguments))
-    return external(f"lqpbench_{name}", address, signature)
+    return types.ExternalFunction(f"lqpbench_{name}", signature)
 
 
 # Option letters are passed as int32, whose first byte is the letter on little-endian machines.
 _L, _N, _T = b"LNT"
-_spotrf = _routine("lapack", "spotrf", "iisii")
-_dpotrf = _routine("lapack", "dpotrf", "iidii")
-_dpstrf = _routine("lapack", "dpstrf", "iidiiiddi")
-_dgeqp3 = _routine("lapack", "dgeqp3", "iidiiddii")
-_dtrsm = _routine("blas", "dtrsm", "iiiiiiddidi")
-_dsyrk = _routine("blas", "dsyrk", "iiiiddiddi")
-_dgemm = _routine("blas", "dgemm", "iiiiiddididdi")
+_spotrf = _routine("spotrf", "iisii")
+_dpotrf = _routine("dpotrf", "iidii")
+_dpstrf = _routine("dpstrf", "iidiiiddi")
+_dgeqp3 = _routine("dgeqp3", "iidiiddii")
+_dtrsm = _routine("dtrsm", "iiiiiiddidi")
+_dsyrk = _routine("dsyrk", "iiiiddiddi")
+_dgemm = _routine("dgemm", "iiiiiddididdi")
 
 
 @kernel

@@ -6,33 +6,27 @@ line search. Every step lowers the augmented Lagrangian, so it converges where t
 
 from math import inf
 
-from lqpbench.layer.compiled.admm import finish_from_multipliers
-from lqpbench.layer.compiled.certificates import proves_descent_ray, proves_infeasible
-from lqpbench.layer.compiled.dense import (
+from lqpbench.qp.status import Status
+
+from lqpbench.layer import tuning
+from lqpbench.layer.compiled.kernels.admm import finish_from_multipliers
+from lqpbench.layer.compiled.kernels.certificates import proves_descent_ray, proves_infeasible
+from lqpbench.layer.compiled.kernels.cholesky import solve_packed
+from lqpbench.layer.compiled.kernels.dense import (
     add_multiple,
     copy,
     dot,
     largest,
-    solve_packed,
     symmetric_product,
 )
+from lqpbench.layer.compiled.kernels.equilibrate import typical_curvature
+from lqpbench.layer.compiled.kernels.penalised import extend, factor_penalised, fold
 from lqpbench.layer.compiled.native import kernel
-from lqpbench.layer.compiled.penalised import extend, factor_penalised, fold
 from lqpbench.layer.compiled.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
-from lqpbench.layer.tuning import (
-    FIRST_PENALTY,
-    FIRST_PROXIMITY,
-    LARGEST_PENALTY,
-    MULTIPLIER_ROUNDS,
-    NEWTON_STEPS,
-    SMALLEST_PROXIMITY,
-)
-from lqpbench.qp.status import Status
 
 _SOLVED, _OPEN = int(Status.SOLVED), int(Status.MAX_ITER)
 _INFEASIBLE, _UNBOUNDED = int(Status.INFEASIBLE), int(Status.UNBOUNDED)
-_LINE_SEARCH_STEPS = 60
 
 
 @kernel
@@ -57,7 +51,7 @@ def _update_multipliers(w: Work, rho: float, proximity: float) -> int:
 def _line_search(w: Work, slope: float, curvature: float, rho: float) -> float:
     """The zero of the derivative along `direction`, which is piecewise linear and rising."""
     low, high, length = 0.0, inf, 1.0
-    for _ in range(_LINE_SEARCH_STEPS):
+    for _ in range(tuning.LINE_SEARCH_STEPS):
         first, second = slope + curvature * length, curvature
         for i in range(w.size):
             moved = w.shifted[i] + length * w.direction[i]
@@ -67,7 +61,7 @@ def _line_search(w: Work, slope: float, curvature: float, rho: float) -> float:
                 second += rho * w.direction[i] ** 2
         low, high = (length, high) if first < 0 else (low, length)
         proposal = length - first / second
-        if not abs(proposal - length) > 1e-10 * length:
+        if not abs(proposal - length) > tuning.LINE_SEARCH_TOL * length:
             break
         length = proposal if low < proposal < high else 0.5 * (low + min(high, 4 * length))
     return length
@@ -96,7 +90,7 @@ def _minimise(w: Work, rho: float, proximity: float) -> bool:
     copy(w.previous_point, w.point, w.n)
     copy(w.previous_multiplier, w.multiplier, w.size)
     _update_multipliers(w, rho, proximity)
-    for _ in range(NEWTON_STEPS):
+    for _ in range(tuning.NEWTON_STEPS):
         if w.iterations >= w.max_iter or not factor_penalised(w):
             break
         w.iterations += 1
@@ -107,20 +101,36 @@ def _minimise(w: Work, rho: float, proximity: float) -> bool:
 
 
 @kernel
-def dual_over_primal(w: Work, default: float) -> float:
+def dual_over_primal(w: Work) -> float:
     """The ratio of sizes that makes a penalty free of units."""
     symmetric_product(w.gradient, w.Q, w.point, w.n)
     dual = max(largest(w.gradient, w.n), largest(w.p, w.n))
-    ratio = dual / (largest(w.point, w.n) + 1e-300)
-    return min(max(ratio, 1e-4 * default), 1e4 * default) if dual > 0 else default
+    default = typical_curvature(w, 1.0)
+    ratio = dual / (largest(w.point, w.n) + tuning.TINY)
+    return (
+        min(max(ratio, default / tuning.UNIT_RANGE), default * tuning.UNIT_RANGE)
+        if dual > 0
+        else default
+    )
+
+
+@kernel
+def _primal_lags(w: Work, rho: float, proximity: float) -> bool:
+    """Whether the last round left a larger relative primal residual than dual."""
+    primal, dual = 0.0, 0.0
+    for i in range(w.size):
+        primal = max(primal, abs(w.multiplier[i] - w.previous_multiplier[i]) / rho)
+    for j in range(w.n):
+        dual = max(dual, abs(w.point[j] - w.previous_point[j]) * proximity)
+    return primal * dual_over_primal(w) > dual
 
 
 @kernel
 def run_multipliers(w: Work, unit: float, tightness: float) -> int:
     """Go on from `point` and `multiplier`. UNBOUNDED here says nothing of feasibility."""
-    for _ in range(MULTIPLIER_ROUNDS):
-        rho = unit * min(FIRST_PENALTY * tightness, LARGEST_PENALTY)
-        proximity = unit * max(FIRST_PROXIMITY / tightness, SMALLEST_PROXIMITY)
+    for _ in range(tuning.MULTIPLIER_ROUNDS):
+        rho = unit * tuning.FIRST_PENALTY * tightness
+        proximity = unit * tuning.FIRST_PROXIMITY / tightness
         if not _minimise(w, rho, proximity):
             if w.iterations >= w.max_iter:
                 break
@@ -133,5 +143,10 @@ def run_multipliers(w: Work, unit: float, tightness: float) -> int:
             return _UNBOUNDED
         if finish_from_multipliers(w, 0):
             return _SOLVED
-        tightness *= 5
+        if tightness < tuning.MOST_TIGHTNESS:
+            tightness *= tuning.TIGHTENING
+        elif _primal_lags(w, rho, proximity):
+            unit *= tuning.TIGHTENING
+        else:
+            unit /= tuning.TIGHTENING
     return _OPEN

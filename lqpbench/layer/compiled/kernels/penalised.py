@@ -2,9 +2,11 @@
 
 from math import sqrt
 
-from lqpbench.layer.compiled.dense import add_multiple, copy, dot, factor_packed
-from lqpbench.layer.compiled.lapack import add_column_products
-from lqpbench.layer.compiled.native import Doubles, kernel
+from lqpbench.layer.compiled.kernels.cholesky import factor_packed
+from lqpbench.layer.compiled.kernels.dense import add_multiple, copy, dot
+from lqpbench.layer.compiled.kernels.lapack import add_column_products
+from lqpbench.layer.compiled.native import kernel
+from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Work
 
 

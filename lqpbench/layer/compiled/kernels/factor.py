@@ -1,11 +1,13 @@
 """Factoring the KKT system of an active set that is regular, as most are."""
 
-from lqpbench.layer.compiled.dense import SMALL, dot, factor_packed, solve_lower
-from lqpbench.layer.compiled.lapack import row_products, solve_rows
-from lqpbench.layer.compiled.native import Doubles, kernel
+from lqpbench.layer import tuning
+from lqpbench.layer.compiled.kernels.cholesky import SMALL, factor_packed, solve_lower
+from lqpbench.layer.compiled.kernels.dense import dot
+from lqpbench.layer.compiled.kernels.lapack import row_products, solve_rows
+from lqpbench.layer.compiled.native import kernel
+from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Work
 from lqpbench.layer.record import INACTIVE
-from lqpbench.layer.tuning import SAFE_PIVOT
 
 _FEW_ROWS = 3
 
@@ -103,9 +105,9 @@ def factor_regular(w: Work) -> bool:
     w.augmentation = 0.0
     if not w.factor_reusable:
         gather_quadratic(w)
-        if factor_packed(w.H_packed, w.H, w.free_count, w.scratch) < SAFE_PIVOT:
+        if factor_packed(w.H_packed, w.H, w.free_count, w.scratch) < tuning.SAFE_PIVOT:
             return False
         w.factor_reusable = True
         empty_pool(w)
     gather_schur(w)
-    return factor_packed(w.S_packed, w.S, w.working_count, w.scratch) >= SAFE_PIVOT
+    return factor_packed(w.S_packed, w.S, w.working_count, w.scratch) >= tuning.SAFE_PIVOT

@@ -2,11 +2,13 @@
 
 from math import exp, log, sqrt
 
-from lqpbench.layer.compiled.dense import dot, largest
-from lqpbench.layer.compiled.load import measure_reach, nearest_power_of_two, rescale_row
-from lqpbench.layer.compiled.native import Doubles, kernel
+from lqpbench.layer import tuning
+from lqpbench.layer.compiled.kernels.dense import dot, largest
+from lqpbench.layer.compiled.kernels.load import rescale_row, scale_bounds
+from lqpbench.layer.compiled.kernels.quadratic import nearest_power_of_two
+from lqpbench.layer.compiled.native import kernel
+from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Work
-from lqpbench.layer.tuning import EQUILIBRATION_PASSES
 
 
 @kernel
@@ -15,16 +17,16 @@ def _balance_columns(w: Work, columns: Doubles) -> None:
     n, sizes = w.n, w.reduced
     for j in range(n):
         columns[j] = 1 / w.scale[j]
-    for _ in range(EQUILIBRATION_PASSES):
+    for _ in range(tuning.EQUILIBRATION_PASSES):
         for j in range(n):
             sizes[j] = (w.root_diagonal[j] * columns[j]) ** 2
-        inverse = 1 / (largest(sizes, n) + 1e-300)
+        inverse = 1 / (largest(sizes, n) + tuning.TINY)
         for j in range(n):
             sizes[j] *= inverse
         for i in range(w.rows):
             for j in range(n):
                 w.step[j] = abs(w.C[i * n + j]) * columns[j]
-            inverse = 1 / (largest(w.step, n) + 1e-300)
+            inverse = 1 / (largest(w.step, n) + tuning.TINY)
             for j in range(n):
                 sizes[j] = max(sizes[j], w.step[j] * inverse)
         for j in range(n):
@@ -40,7 +42,7 @@ def equilibrate(w: Work) -> None:
     _balance_columns(w, factors)
     for i in range(n):
         row = w.Q + i * n
-        for j in range(i, n):
+        for j in range(max(i - 3, 0), n):
             row[j] *= factors[i] * factors[j]
         w.p[i] *= factors[i]
         w.root_diagonal[i] *= factors[i]
@@ -48,23 +50,26 @@ def equilibrate(w: Work) -> None:
         factors[n + i] = rescale_row(w, i, factors)
     for i in range(w.size):
         w.scale[i] *= factors[i]
-        w.lower[i] /= factors[i]
-        w.upper[i] /= factors[i]
-    measure_reach(w)
+    scale_bounds(w, factors)
     w.matrices_loaded = w.factor_reusable = False
 
 
 @kernel
-def typical_curvature(w: Work) -> float:
-    """A guess at |dual| / |x|: Q's mean diagonal, or p against the typical bound if that is more."""
-    n, total, count = w.n, 0.0, 0
+def typical_curvature(w: Work, roundness: float) -> float:
+    """A guess at |dual| / |x|: from Q's diagonal, or p against the typical bound if more."""
+    n, total, product, count = w.n, 0.0, 1.0, 0
     for i in range(w.size):
         for bound in (abs(w.lower[i]), abs(w.upper[i])):
-            if 0 < bound <= w.reach:
-                total += log(bound)
-                count += 1
-    quadratic = dot(w.root_diagonal, w.root_diagonal, n) / n
+            if tuning.NEGLIGIBLE_BOUND * w.reach < bound <= w.reach:
+                product, count = product * bound / w.reach, count + 1
+                if product < 1e-100:
+                    total, product = total + log(product), 1.0
+    quadratic = roundness * dot(w.root_diagonal, w.root_diagonal, n) / n
     slope = sqrt(dot(w.p, w.p, n) / n)
-    linear = 0.3 * slope * exp(-total / count) if count else 0.0
+    linear = (
+        tuning.SLOPE_SHARE * slope * exp(-(total + log(product)) / count) / w.reach
+        if count
+        else 0.0
+    )
     curvature = max(quadratic, linear)
     return curvature if curvature > 0 else slope if slope > 0 else 1.0

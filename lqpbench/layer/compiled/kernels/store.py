@@ -3,12 +3,13 @@
 from math import inf
 
 from lqpbench.layer import record as columns
-from lqpbench.layer.compiled.dense import copy, fill
-from lqpbench.layer.compiled.native import Doubles, fetch_and_add, kernel
-from lqpbench.layer.compiled.transfer import write
+from lqpbench.layer import tuning
+from lqpbench.layer.compiled.kernels.dense import copy, fill
+from lqpbench.layer.compiled.kernels.transfer import write
+from lqpbench.layer.compiled.native import fetch_and_add, kernel
+from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Job, Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE, PINNED
-from lqpbench.layer.tuning import WEAK
 
 
 @kernel
@@ -21,7 +22,7 @@ def _assign_roles(w: Work, roles: Doubles) -> bool:
     """Returns whether the member is degenerate."""
     n, weak, unknowns = w.n, False, 0
     for i in range(w.size):
-        weak = weak or w.margin[i] <= WEAK
+        weak = weak or w.margin[i] <= tuning.WEAK
         if i >= n:
             roles[i] = INACTIVE
             unknowns += w.side[i] != INACTIVE

@@ -6,21 +6,20 @@ objective is flat leaves the free variables and keeps its value.
 
 from math import sqrt
 
-from lqpbench.layer.compiled.dense import factor_packed, fill
-from lqpbench.layer.compiled.factor import (
+from lqpbench.layer import tuning
+from lqpbench.layer.compiled.kernels.cholesky import factor_packed
+from lqpbench.layer.compiled.kernels.dense import fill
+from lqpbench.layer.compiled.kernels.factor import (
     empty_pool,
     gather_quadratic,
     gather_row,
     gather_schur,
     list_unknowns,
 )
-from lqpbench.layer.compiled.lapack import add_column_products, pivoted_cholesky, pivoted_qr
-from lqpbench.layer.compiled.native import Doubles, Integers, kernel
+from lqpbench.layer.compiled.kernels.lapack import add_column_products, pivoted_cholesky, pivoted_qr
+from lqpbench.layer.compiled.native import kernel
+from lqpbench.layer.compiled.structs import Doubles, Integers
 from lqpbench.layer.compiled.workspace import Work
-from lqpbench.layer.tuning import DEPENDENT, FLAT
-
-# Shortening inequalities makes pivoting keep an equality before an inequality that repeats it.
-_INEQUALITY_LENGTH = 0.125
 
 
 @kernel
@@ -43,9 +42,9 @@ def _drop_dependent_rows(w: Work) -> None:
     if n and count:
         for i in range(count):
             row = w.working[i]
-            gather_row(w, w.pool + i * n, row, 1.0 if row < w.m else _INEQUALITY_LENGTH)
+            gather_row(w, w.pool + i * n, row, 1.0 if row < w.m else tuning.INEQUALITY_LENGTH)
         pivoted_qr(w.pool, count, n, w.order, w.scratch, w.scratch_size)
-        while rank < min(n, count) and abs(w.pool[rank * (n + 1)]) > DEPENDENT:
+        while rank < min(n, count) and abs(w.pool[rank * (n + 1)]) > tuning.DEPENDENT:
             rank += 1
     w.working_count = _keep_pivots(w, w.working, count, rank)
 
@@ -84,7 +83,7 @@ def factor_degenerate(w: Work) -> bool:
         top = max(top, w.root_diagonal[w.free[j]] ** 2)
     w.augmentation = top if top > 0 else 1.0
     _gather_augmented(w)
-    w.free_count = _keep_full_rank(w, w.H, w.free, w.free_count, FLAT)
+    w.free_count = _keep_full_rank(w, w.H, w.free, w.free_count, tuning.FLAT)
     _gather_augmented(w)
     if w.working_count > w.free_count or not factor_packed(
         w.H_packed, w.H, w.free_count, w.scratch

@@ -2,20 +2,25 @@
 
 from math import inf
 
-from lqpbench.layer.compiled.dense import absolute_dot, dot, fill, largest, symmetric_product
-from lqpbench.layer.compiled.native import Doubles, kernel
-from lqpbench.layer.compiled.penalised import extend, fold
+from lqpbench.layer import tuning
+from lqpbench.layer.compiled.kernels.dense import (
+    absolute_dot,
+    dot,
+    fill,
+    largest,
+    symmetric_product,
+)
+from lqpbench.layer.compiled.kernels.penalised import extend, fold
+from lqpbench.layer.compiled.native import kernel
+from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Work
-from lqpbench.layer.tuning import CERTIFICATE_NOISE, CERTIFICATE_RADIUS
-
-_ROUNDING = 1e-15
 
 
 @kernel
 def _clean_change(change: Doubles, new: Doubles, old: Doubles, count: int) -> None:
     for i in range(count):
         change[i] = new[i] - old[i]
-    noise = CERTIFICATE_NOISE * largest(change, count)
+    noise = tuning.CERTIFICATE_NOISE * largest(change, count)
     for i in range(count):
         if abs(change[i]) <= noise:
             change[i] = 0.0
@@ -44,7 +49,9 @@ def proves_infeasible(w: Work) -> bool:
             gap += y[j] * bound
             terms += abs(y[j] * bound)
     # Where the box is open, the proof holds only as far as the leak lets it.
-    radius = CERTIFICATE_RADIUS * max(terms / (largest(y + n, w.rows) + 1e-300), 1e-3 * w.reach)
+    radius = tuning.CERTIFICATE_RADIUS * max(
+        terms / (largest(y + n, w.rows) + tuning.TINY), tuning.NORM_SHARE * w.reach
+    )
     return gap > w.tol * terms + leak * radius
 
 
@@ -53,12 +60,14 @@ def proves_descent_ray(w: Work) -> bool:
     """A direction that no constraint blocks, along which Q is flat and the objective falls."""
     n, ray = w.n, w.direction
     _clean_change(ray, w.point, w.previous_point, n)
-    if not dot(w.p, ray, n) < -1e-6 * absolute_dot(w.p, ray, n):
+    if not dot(w.p, ray, n) < -tuning.RAY_SLOPE * absolute_dot(w.p, ray, n):
         return False
     extend(w, ray)
     for i in range(w.size):
-        noise = 0.0 if i < n else 1e-11 * absolute_dot(w.C + (i - n) * n, ray, n)
+        noise = 0.0 if i < n else tuning.RAY_DRIFT * absolute_dot(w.C + (i - n) * n, ray, n)
         if (ray[i] > noise and w.upper[i] < inf) or (ray[i] < -noise and w.lower[i] > -inf):
             return False
     symmetric_product(w.gradient, w.Q, ray, n)
-    return dot(w.gradient, ray, n) <= _ROUNDING * absolute_dot(w.root_diagonal, ray, n) ** 2
+    return (
+        dot(w.gradient, ray, n) <= tuning.RAY_CURVATURE * absolute_dot(w.root_diagonal, ray, n) ** 2
+    )

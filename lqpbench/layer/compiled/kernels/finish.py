@@ -2,20 +2,20 @@
 
 from math import inf
 
-from lqpbench.layer.compiled.degenerate import factor_degenerate
-from lqpbench.layer.compiled.dense import copy, dot
-from lqpbench.layer.compiled.factor import factor_regular
-from lqpbench.layer.compiled.native import kernel
-from lqpbench.layer.compiled.reduced import newton_step
-from lqpbench.layer.compiled.residuals import (
+from lqpbench.layer import tuning
+from lqpbench.layer.compiled.kernels.degenerate import factor_degenerate
+from lqpbench.layer.compiled.kernels.dense import copy, dot
+from lqpbench.layer.compiled.kernels.factor import factor_regular
+from lqpbench.layer.compiled.kernels.reduced import newton_step
+from lqpbench.layer.compiled.kernels.residuals import (
     active_bound,
     evaluate,
     evaluate_gradient,
     multiply_rows,
 )
+from lqpbench.layer.compiled.native import kernel
 from lqpbench.layer.compiled.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
-from lqpbench.layer.tuning import CANCELLED, EXACT, REFINEMENTS, SIGNIFICANT
 
 
 @kernel
@@ -36,11 +36,11 @@ def _refine(w: Work) -> float:
     """Take Newton steps while they help, and return the error that is left."""
     n, error = w.n, inf
     evaluate_gradient(w)
-    for _ in range(REFINEMENTS):
+    for _ in range(tuning.REFINEMENTS):
         for k in range(w.working_count):
             row = w.working[k]
             w.row_excess[k] = dot(w.C + row * n, w.value, n) - w.upper[n + row]
-        noise = CANCELLED * newton_step(w, w.H_packed, w.S_packed)
+        noise = tuning.CANCELLED * newton_step(w, w.H_packed, w.S_packed)
         top = 0.0
         for j in range(w.free_count):
             top = max(top, abs(w.value[w.free[j]]))
@@ -48,7 +48,7 @@ def _refine(w: Work) -> float:
             for j in range(w.free_count):
                 w.value[w.free[j]] = 0.0
         previous, error = error, evaluate(w)
-        if error <= EXACT or error > 0.5 * previous:
+        if error <= tuning.EXACT or error > 0.5 * previous:
             break
     return error
 
@@ -64,7 +64,7 @@ def _solve_active_set(w: Work) -> bool:
     if factor_regular(w):
         copy(w.kept, w.value, n)
         copy(w.kept + n, w.dual + n, w.rows)
-        if _refine(w) <= SIGNIFICANT:
+        if _refine(w) <= tuning.SIGNIFICANT:
             return True
         copy(w.value, w.kept, n)
         copy(w.dual + n, w.kept + n, w.rows)
@@ -114,7 +114,7 @@ def _release_weak(w: Work) -> bool:
     sides, values, duals = w.kept + size, w.kept + 2 * size, w.kept + 3 * size
     for i in range(size):
         sides[i] = w.side[i]
-        if w.side[i] != INACTIVE and w.margin[i] <= min(w.tol, SIGNIFICANT):
+        if w.side[i] != INACTIVE and w.margin[i] <= min(w.tol, tuning.SIGNIFICANT):
             w.side[i], released = INACTIVE, True
     if not released:
         return True
@@ -136,7 +136,7 @@ def finish(w: Work, patience: int) -> bool:
     It cannot cycle: it gives up once more than `patience` rounds in a row fail to set a new low
     for the number of wrong indices.
     """
-    threshold, fewest, stalled = min(w.tol, SIGNIFICANT), w.size + 1, 0
+    threshold, fewest, stalled = min(w.tol, tuning.SIGNIFICANT), w.size + 1, 0
     while w.iterations < w.max_iter:
         w.iterations += 1
         if not _solve_active_set(w):

@@ -5,13 +5,11 @@ Scales are powers of two, so these ratios are those of the caller's own data.
 
 from math import inf, isfinite
 
-from lqpbench.layer.compiled.dense import absolute_dot, dot, fill, symmetric_product
+from lqpbench.layer import tuning
+from lqpbench.layer.compiled.kernels.dense import absolute_dot, dot, fill, symmetric_product
 from lqpbench.layer.compiled.native import kernel
 from lqpbench.layer.compiled.workspace import Work
 from lqpbench.layer.record import AT_LOWER, INACTIVE
-from lqpbench.layer.tuning import NORM_SHARE, REACH, ROUNDING_CAP, ROUNDING_SHARE
-
-_TINY = 1e-290
 
 
 @kernel
@@ -24,23 +22,24 @@ def multiply_rows(w: Work) -> None:
 
 @kernel
 def evaluate_gradient(w: Work) -> None:
-    """gradient = Qx + p + C'y. Leaves the size of each entry's terms in `dual_weight`."""
-    n, gradient, terms, pull = w.n, w.gradient, w.dual_weight, w.step
+    """gradient = Qx + p + C'y. Leaves |Qx| + |p| in `reduced`, and all terms in `dual_weight`."""
+    n, gradient, terms = w.n, w.gradient, w.dual_weight
     symmetric_product(gradient, w.Q, w.value, n)
-    fill(pull, 0.0, n)
-    fill(terms, 0.0, n)
+    slope, pull = 0.0, 0.0
+    for j in range(n):
+        terms[j] = w.reduced[j] = abs(gradient[j]) + abs(w.p[j])
+        gradient[j] += w.p[j]
+        slope += terms[j]
+    for i in range(n, w.size):
+        pull += abs(w.dual[i])
+    if slope <= tuning.CANCELLING * pull:
+        fill(w.dual + n, 0.0, w.rows)
     for i in range(w.rows):
         row, dual = w.C + i * n, w.dual[n + i]
         if dual != 0:
             for j in range(n):
-                pull[j] += dual * row[j]
+                gradient[j] += dual * row[j]
                 terms[j] += abs(dual * row[j])
-    for j in range(n):
-        own = abs(gradient[j]) + abs(w.p[j])
-        # Huge multipliers that cancel must not excuse a residual.
-        w.reduced[j] = own + abs(pull[j])
-        terms[j] += own
-        gradient[j] += w.p[j] + pull[j]
 
 
 @kernel
@@ -52,20 +51,20 @@ def _weigh(w: Work) -> None:
     for j in range(n):
         primal = max(primal, abs(x[j]))
         primal_unscaled = max(primal_unscaled, abs(x[j]) * w.scale[j])
-        dual = max(dual, w.reduced[j])
-        dual_unscaled = max(dual_unscaled, w.reduced[j] / w.scale[j])
-    rounding = ROUNDING_SHARE * absolute_dot(w.root_diagonal, x, n)
-    runaway = primal > REACH * w.reach
+    # Where Qx and p vanish, Q times the size of x still gives the gradient a unit.
+    length = tuning.ROUNDING_SHARE * min(primal, tuning.REACH * w.reach)
     for j in range(n):
-        allowance = rounding * w.root_diagonal[j]
-        size = w.dual_weight[j] + NORM_SHARE * min(dual, dual_unscaled * w.scale[j])
-        cap = ROUNDING_CAP * dual
-        size = min(size + allowance, cap) if runaway else min(size, cap) + allowance
-        w.dual_weight[j] = 1 / (size + _TINY)
+        own = w.reduced[j] + length * w.root_diagonal[j] ** 2
+        dual, dual_unscaled = max(dual, own), max(dual_unscaled, own / w.scale[j])
+    rounding = tuning.ROUNDING_SHARE * absolute_dot(w.root_diagonal, x, n)
+    for j in range(n):
+        norm = min(dual, dual_unscaled * w.scale[j])
+        size = w.dual_weight[j] + tuning.NORM_SHARE * norm + rounding * w.root_diagonal[j]
+        w.dual_weight[j] = 1 / (min(size, tuning.ROUNDING_CAP * norm) + tuning.TINY)
     for i in range(w.size):
         terms = abs(x[i]) if i < n else absolute_dot(w.C + (i - n) * n, x, n)
         norm = min(primal, primal_unscaled * w.row_norm[i] / w.scale[i])
-        w.primal_weight[i] = 1 / (terms + NORM_SHARE * norm + _TINY)
+        w.primal_weight[i] = 1 / (terms + tuning.NORM_SHARE * norm + tuning.TINY)
 
 
 @kernel

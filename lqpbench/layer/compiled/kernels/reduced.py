@@ -4,8 +4,10 @@ With H = Q + a C'C on the free variables and S = C H^-1 C' on the working rows, 
 augmentation, both the finish and the backward pass need only triangular solves.
 """
 
-from lqpbench.layer.compiled.dense import add_multiple, copy, dot, fill, largest, solve_packed
-from lqpbench.layer.compiled.native import Doubles, kernel
+from lqpbench.layer.compiled.kernels.cholesky import solve_packed
+from lqpbench.layer.compiled.kernels.dense import add_multiple, copy, dot, fill, largest
+from lqpbench.layer.compiled.native import kernel
+from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Work
 
 

@@ -5,22 +5,28 @@ right. It is held where the forward pass holds (x, y), in the same scaled units.
 """
 
 from lqpbench.layer import record as columns
-from lqpbench.layer.compiled.dense import add_multiple, copy, dot, dot_and_add, fill, largest
+from lqpbench.layer import tuning
+from lqpbench.layer.compiled.kernels.dense import (
+    add_multiple,
+    copy,
+    dot,
+    dot_and_add,
+    fill,
+    largest,
+)
+from lqpbench.layer.compiled.kernels.reduced import newton_step
+from lqpbench.layer.compiled.kernels.store import record_of
+from lqpbench.layer.compiled.kernels.transfer import read, read_rows, view, write
 from lqpbench.layer.compiled.native import (
-    Doubles,
     as_singles,
-    entry_point,
     fetch_and_add,
     is_given,
     kernel,
     strict_kernel,
 )
-from lqpbench.layer.compiled.reduced import newton_step
-from lqpbench.layer.compiled.store import record_of
-from lqpbench.layer.compiled.transfer import read, read_rows, view, write
+from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Job, Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
-from lqpbench.layer.tuning import EXACT, REFINEMENTS
 
 
 @kernel
@@ -91,7 +97,7 @@ def _adjoint_error(job: Job, w: Work, member: int) -> float:
     for j in range(w.free_count):
         stationarity = max(stationarity, abs(w.gradient[w.free[j]]))
     feasibility = largest(w.row_excess, w.working_count)
-    return max(stationarity / (terms + 1e-290), feasibility / (length + 1e-290))
+    return max(stationarity / (terms + tuning.TINY), feasibility / (length + tuning.TINY))
 
 
 @kernel
@@ -105,10 +111,10 @@ def _solve_adjoint(job: Job, w: Work, member: int, record: Doubles) -> None:
     S = H + w.free_count * (w.free_count + 1) // 2
     _adjoint_error(job, w, member)
     error = 1e300
-    for _ in range(REFINEMENTS):
+    for _ in range(tuning.REFINEMENTS):
         newton_step(w, H, S)
         previous, error = error, _adjoint_error(job, w, member)
-        if error <= EXACT or error > 0.5 * previous:
+        if error <= tuning.EXACT or error > 0.5 * previous:
             break
     for j in range(n):
         w.dual[j] = -w.gradient[j]
@@ -170,7 +176,7 @@ def _write_vector_gradients(job: Job, w: Work, member: int, roles: Doubles) -> N
 
 
 @kernel
-def _differentiate_members(job: Job, w: Work, budget: int) -> bool:
+def differentiate_members(job: Job, w: Work, budget: int) -> bool:
     """Take members until none is left or `budget` are done. True if some may be left."""
     for _ in range(budget):
         member = fetch_and_add(job.counters, 1)
@@ -185,6 +191,3 @@ def _differentiate_members(job: Job, w: Work, budget: int) -> bool:
         _write_matrix_gradients(job, w, member)
         _write_vector_gradients(job, w, member, record + HEADER)
     return True
-
-
-differentiate_members = entry_point(_differentiate_members, 3)

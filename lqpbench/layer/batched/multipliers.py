@@ -1,0 +1,118 @@
+"""The proximal method of multipliers, for members that ADMM leaves open.
+
+It is ADMM with each z-update and projection minimised together, by Newton's method with an exact
+line search. Every step lowers the augmented Lagrangian, so it converges where the finish stalls.
+"""
+
+from typing import NamedTuple
+
+import torch
+from lqpbench.qp.status import Method, Status
+from torch import Tensor
+
+from lqpbench.layer import tuning
+from lqpbench.layer.batched.algebra import cholesky_solve, inner, largest, times
+from lqpbench.layer.batched.certificates import proves_descent_ray, proves_infeasible
+from lqpbench.layer.batched.finish import Iterate, finish, sides
+from lqpbench.layer.batched.ledger import Ledger
+from lqpbench.layer.batched.members import Members, take
+from lqpbench.layer.batched.penalised import dual_over_primal, factor_penalised
+
+
+class _Round(NamedTuple):
+    """The centre (z, dual) of a round, and its penalties on each row of K and each variable."""
+
+    z: Tensor
+    dual: Tensor
+    rho: Tensor
+    proximity: Tensor
+
+
+def run_multipliers(
+    ledger: Ledger, members: Members, at: Iterate, unit: Tensor, first_tightness: float
+) -> None:
+    """UNBOUNDED here says nothing of feasibility."""
+    tightness = torch.full_like(unit, first_tightness)
+    for _ in range(tuning.MULTIPLIER_ROUNDS):
+        penalty = unit / members.scale**2
+        rho = penalty * tuning.FIRST_PENALTY * tightness
+        nearness = tuning.FIRST_PROXIMITY / tightness
+        centre = _Round(at.z, at.dual, rho, penalty[:, : members.n] * nearness)
+        z, reached = _minimise(ledger, members, at.index, centre)
+        # Multipliers from an unfinished round mislead.
+        dual = torch.where(reached.unsqueeze(-1), _multipliers(members, centre, z), at.dual)
+        ray = reached & proves_descent_ray(members, z - at.z)
+        infeasible = reached & proves_infeasible(members, dual - at.dual, ledger.tol)
+        ledger.decide(at.index[ray], Status.UNBOUNDED)
+        ledger.decide(at.index[infeasible], Status.INFEASIBLE)
+        growth = torch.where(reached.unsqueeze(-1), tuning.TIGHTENING, torch.ones_like(unit))
+        traded = torch.where(_primal_lags(members, centre, z, dual), unit * growth, unit / growth)
+        unit = torch.where(tightness < tuning.MOST_TIGHTNESS, unit, traded)
+        tightness = torch.where(tightness < tuning.MOST_TIGHTNESS, tightness * growth, tightness)
+        at = Iterate(at.index, z, dual)
+        side = sides(members, dual)[reached]
+        finish(ledger, take(members, reached), take(at, reached), side, 0, Method.MULTIPLIERS)
+        going = ledger.may_continue(at.index)
+        if not going.any():
+            return
+        members, at = take(members, going), take(at, going)
+        unit, tightness = unit[going], tightness[going]
+
+
+def _primal_lags(members: Members, centre: _Round, z: Tensor, dual: Tensor) -> Tensor:
+    """Whether the round left a larger relative primal residual than dual."""
+    primal = largest((dual - centre.dual) / centre.rho / members.scale)
+    stationarity = largest((z - centre.z) * centre.proximity * members.scale[:, : members.n])
+    return primal * dual_over_primal(members, z) > stationarity
+
+
+def _multipliers(members: Members, centre: _Round, z: Tensor) -> Tensor:
+    value = members.extend(z)
+    above = (centre.dual + centre.rho * (value - members.upper)).clamp(min=0)
+    return above + (centre.dual + centre.rho * (value - members.lower)).clamp(max=0)
+
+
+def _minimise(
+    ledger: Ledger, members: Members, index: Tensor, centre: _Round
+) -> tuple[Tensor, Tensor]:
+    """Also returns who reached the minimum: a step that left every row on its side."""
+    z, reached = centre.z.clone(), torch.zeros_like(index, dtype=torch.bool)
+    for _ in range(tuning.NEWTON_STEPS):
+        going = ~reached & ledger.may_continue(index)
+        if not going.any():
+            break
+        ledger.count(index[going], 1)
+        some, around = take(members, going), take(centre, going)
+        before = _multipliers(some, around, z[going])
+        z[going] = moved = _newton_step(some, around, z[going], before)
+        after = _multipliers(some, around, moved)
+        reached[going] = (sides(some, before) == sides(some, after)).all(dim=-1)
+    return z, reached
+
+
+def _newton_step(members: Members, centre: _Round, z: Tensor, dual: Tensor) -> Tensor:
+    penalty = centre.rho * sides(members, dual).abs()
+    penalty[:, : members.n] += centre.proximity
+    smooth = times(z, members.Q) + members.p + centre.proximity * (z - centre.z)
+    direction = -cholesky_solve(factor_penalised(members, penalty), smooth + members.fold(dual))
+    slope = inner(smooth, direction)
+    curvature = inner(times(direction, members.Q), direction).clamp(min=0)
+    curvature = curvature + inner(centre.proximity, direction**2)
+
+    # The derivative along the direction is piecewise linear and rising: find its zero.
+    motion, shifted = members.extend(direction), members.extend(z) + centre.dual / centre.rho
+    length = torch.ones_like(slope)
+    low, high = torch.zeros_like(slope), torch.full_like(slope, torch.inf)
+    for _ in range(tuning.LINE_SEARCH_STEPS):
+        moved = shifted + length * motion
+        excess = moved - members.project(moved)
+        first = slope + curvature * length + inner(centre.rho * motion, excess)
+        proposal = length - first / (curvature + inner(centre.rho * motion**2, excess != 0))
+        searching = (proposal - length).abs() > tuning.LINE_SEARCH_TOL * length
+        if not searching.any():
+            break
+        low, high = torch.where(first < 0, length, low), torch.where(first < 0, high, length)
+        middle = 0.5 * (low + high.minimum(4 * length))
+        inside = (low < proposal) & (proposal < high)
+        length = torch.where(searching, torch.where(inside, proposal, middle), length)
+    return z + length * direction

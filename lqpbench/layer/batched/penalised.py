@@ -1,0 +1,49 @@
+"""What both splitting methods share: their unit of penalty, and Q + K' diag(penalty) K."""
+
+import torch
+from torch import Tensor
+
+from lqpbench.layer import tuning
+from lqpbench.layer.batched.algebra import cholesky, diagonal, largest, times
+from lqpbench.layer.batched.members import Members
+
+
+def typical_curvature(members: Members, roundness: Tensor | float) -> Tensor:
+    """A guess at |dual| / |z|: from Q's diagonal, or p against the typical bound if more."""
+    scale = members.scale[:, : members.n]
+    bounds = torch.cat([members.lower / members.scale, members.upper / members.scale], -1).abs()
+    counted = (bounds > tuning.NEGLIGIBLE_BOUND * members.reach) & (bounds <= members.reach)
+    logs = torch.where(counted, bounds.log(), torch.nan).nanmean(dim=-1, keepdim=True)
+    slope = (members.p * scale).square().mean(dim=-1, keepdim=True).sqrt()
+    quadratic = (diagonal(members.Q).clamp(min=0) * scale**2).mean(dim=-1, keepdim=True)
+    curvature = (roundness * quadratic).maximum(
+        (tuning.SLOPE_SHARE * slope / logs.exp()).nan_to_num(0)
+    )
+    return torch.where(curvature > 0, curvature, torch.where(slope > 0, slope, 1))
+
+
+def dual_over_primal(members: Members, z: Tensor) -> Tensor:
+    """The ratio of sizes that makes a penalty free of units."""
+    scale, default = members.scale[:, : members.n], typical_curvature(members, 1.0)
+    dual = largest(times(z, members.Q) * scale).maximum(largest(members.p * scale))
+    ratio = dual / (largest(z / scale) + tuning.TINY)
+    limited = ratio.clamp(default / tuning.UNIT_RANGE, default * tuning.UNIT_RANGE)
+    return torch.where(dual > 0, limited, default)
+
+
+def factor_penalised(members: Members, penalty: Tensor) -> Tensor:
+    """The Cholesky factor, made once if all members have the same matrix. Rounding or a barely
+    indefinite Q is met by raising the diagonal."""
+    n, Q, C = members.n, members.Q, members.C
+    if len(Q) == len(C) == 1 and (penalty == penalty[:1]).all():
+        penalty = penalty[:1]
+    H = torch.baddbmm(Q, C.mT * penalty[:, None, n:], C.expand(len(penalty), -1, -1))
+    diagonal(H).add_(penalty[:, :n]).abs_()
+    factor, pivot = cholesky(H)
+    lift = 1e-13
+    while lift < 1 and (failed := pivot == 0).any():
+        lifted = H[failed]
+        diagonal(lifted).mul_(1 + lift)
+        factor[failed], pivot[failed] = cholesky(lifted)
+        lift *= 100
+    return factor

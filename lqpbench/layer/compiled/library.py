@@ -1,0 +1,112 @@
+"""The kernels as machine code: built once for this processor, cached, and loaded without numba.
+
+Importing numba and reading its own cache takes several times longer than this does.
+"""
+
+import ctypes
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import llvmlite
+from llvmlite import binding
+from scipy.linalg import cython_blas, cython_lapack
+
+_ROUTINES = {
+    cython_lapack: ("spotrf", "dpotrf", "dpstrf", "dgeqp3"),
+    cython_blas: ("dtrsm", "dsyrk", "dgemm"),
+}
+_ENTRY_POINTS = ("solve_members", "differentiate_members")
+_DIGEST_BYTES = 32
+
+Kernel = Callable[[int, int, int], int]
+
+
+def load_kernels() -> list[Kernel]:
+    """The forward and backward entry points, which release the GIL."""
+    global _jit
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    _register_routines()
+    processor, features = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    machine = target.create_target_machine(cpu=processor, features=features, opt=2, jit=True)
+    name = f"lqpbench-{_build_key(f'{machine.triple} {processor} {features}')}.o"
+    code = _read_cache(name)
+    if code is None:
+        print(
+            "lqpbench: compiling the solver for this processor, which takes about 15 s. "
+            f"Later runs load it from {_cache_folders()[0]}.",
+            file=sys.stderr,
+            flush=True,
+        )
+        from lqpbench.layer.compiled.compiler import compile_kernels
+
+        code = compile_kernels(machine, _ENTRY_POINTS)
+        _write_cache(name, code)
+    _jit = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+    _jit.add_object_file(binding.ObjectFileRef.from_data(code))
+    _jit.finalize_object()
+    prototype = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
+    return [prototype(_jit.get_function_address(entry)) for entry in _ENTRY_POINTS]
+
+
+# It owns the loaded code.
+_jit: binding.ExecutionEngine
+
+
+def _register_routines() -> None:
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )
+    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    for module, routines in _ROUTINES.items():
+        for routine in routines:
+            capsule = module.__pyx_capi__[routine]
+            binding.add_symbol(f"lqpbench_{routine}", address_of(capsule, name_of(capsule)))
+
+
+def _build_key(processor: str) -> str:
+    """A digest of all that the machine code depends on."""
+    layer = Path(__file__).parents[1]
+    sources = [layer / "tuning.py", layer / "record.py", layer.parent / "qp" / "status.py"]
+    sources += sorted((layer / "compiled").rglob("*.py"))
+    digest = hashlib.sha256(f"{processor} {llvmlite.__version__}".encode())
+    for path in sources:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:20]
+
+
+def _cache_folders() -> list[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen)]
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [Path(home) / "lqpbench", Path(__file__).parent / "__pycache__"]
+
+
+def _read_cache(name: str) -> bytes | None:
+    for folder in _cache_folders():
+        with suppress(OSError):
+            stored = (folder / name).read_bytes()
+            digest, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+            if hashlib.sha256(code).digest() == digest:
+                return code
+    return None
+
+
+def _write_cache(name: str, code: bytes) -> None:
+    """Without a writable folder, every process compiles."""
+    for folder in _cache_folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                draft = Path(scratch) / name
+                draft.write_bytes(hashlib.sha256(code).digest() + code)
+                draft.replace(folder / name)
+            return

@@ -1,0 +1,89 @@
+"""Lowering kernels to LLVM with numba, as its ahead-of-time compiler does.
+
+Run as `python -m lqpbench.layer.compiled.lowering PART PARTS`, it prints the bitcode of one part.
+"""
+
+import gc
+import sys
+from importlib import import_module
+from typing import Any
+
+from llvmlite import ir
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Flags, compile_extra
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.cpu import FastMathOptions
+from numba.core.registry import cpu_target
+
+from lqpbench.layer.compiled.native import DECLARED, Declaration, StructType
+
+# fastmath=True would also assume that there is no NaN or infinity.
+_SAFE_FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+class _Collected(JITCodeLibrary):
+    """Links functions into one module, and leaves optimising it to `compiler.py`."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
+    def _optimize_final_module(self) -> None: ...
+
+    def _finalize_final_module(self) -> None: ...
+
+
+def _lower_part(part: int, parts: int) -> bytes:
+    for module in ("forward", "backward"):
+        import_module(f"lqpbench.layer.compiled.kernels.{module}")
+    with global_compiler_lock:
+        library = _Collected(cpu_target.target_context.codegen(), "lqpbench")
+        for declaration in DECLARED[part::parts]:
+            _lower(library, declaration)
+        library.finalize()
+        return library._final_module.as_bitcode()
+
+
+def _lower(library: _Collected, declaration: Declaration) -> None:
+    flags = Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.no_rewrites = flags.forceinline = True
+    flags.error_model = "numpy"
+    flags.fastmath = FastMathOptions(False if declaration.strict else _SAFE_FASTMATH)
+    context, signature = cpu_target.target_context, declaration.signature
+    lowered = compile_extra(
+        cpu_target.typing_context,
+        context,
+        declaration.function,
+        signature.args,
+        signature.return_type,
+        flags,
+        locals={},
+        library=library,
+    )
+    library.add_ir_module(_as_c_function(library, context, lowered.fndesc, declaration))
+
+
+def _as_c_function(library: Any, context: Any, lowered: Any, declaration: Declaration) -> ir.Module:
+    """Wrap numba's calling convention. Kernels raise nothing, so its status is dropped."""
+    arguments, result = declaration.signature.args, declaration.signature.return_type
+    module = library.create_ir_module(declaration.symbol)
+    shape = ir.FunctionType(context.get_value_type(result), map(context.get_value_type, arguments))
+    wrapper = ir.Function(module, shape, declaration.symbol)
+    for parameter, kind in zip(wrapper.args, arguments, strict=True):
+        if isinstance(kind, StructType):
+            parameter.add_attribute("noalias")
+        elif declaration.primitive and parameter.type.is_pointer:
+            parameter.add_attribute("noalias")
+    if not declaration.primitive:
+        wrapper.attributes.add("noinline")
+    builder = ir.IRBuilder(wrapper.append_basic_block())
+    callee = context.declare_function(module, lowered)
+    builder.ret(
+        context.call_conv.call_function(builder, callee, result, arguments, wrapper.args)[1]
+    )
+    return module
+
+
+if __name__ == "__main__":
+    gc.disable()
+    sys.stdout.buffer.write(_lower_part(*map(int, sys.argv[1:])))

@@ -1,0 +1,37 @@
+"""The types that Python and the kernels share: pointers, and structs passed by address."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Generic, Self, TypeVar
+
+_Item = TypeVar("_Item")
+
+
+class _Pointer(Generic[_Item]):
+    """An annotation for kernels: `x[i]` reads or writes, and `x + i` points i items further."""
+
+    __getitem__: Callable[[Self, int], _Item]
+    __setitem__: Callable[[Self, int, _Item], None]
+    __add__: Callable[[Self, int], Self]
+
+
+class Doubles(_Pointer[float]): ...
+
+
+class Singles(_Pointer[float]): ...
+
+
+class Integers(_Pointer[int]): ...
+
+
+class Struct(ctypes.Structure):
+    """Named 8-byte fields. Kernels may assign its numbers, but not its pointers."""
+
+
+def struct(declared: type[_Item]) -> type[_Item]:
+    """Lay out a `Struct` from its annotations."""
+    declared._fields_ = [  # type: ignore[attr-defined]
+        (name, ctypes.c_double if hint is float else ctypes.c_int64)
+        for name, hint in declared.__annotations__.items()
+    ]
+    return declared
