@@ -9,13 +9,16 @@ from torch import Tensor
 
 from lqpbench.bench.measure import Answer
 from lqpbench.bench.workload import Workload
+from lqpbench.verify.oracles.certify import CERTIFIED
 from lqpbench.verify.oracles.exact import comparable, relative_error, solve_exact
 from lqpbench.verify.oracles.member import Array, Member, largest, members
-from lqpbench.verify.oracles.residuals import infeasibility, objective
+from lqpbench.verify.oracles.residuals import infeasibility, kkt_residual, objective
 
 _SOLVED_WITHIN = {torch.float64: 1e-6, torch.float32: 1e-4}
 # An optimal value that cancels to about zero is judged against this share of its terms' size.
 _OBJECTIVE_FLOOR = 1e-6
+# A point that just misses the oracle's certificate still gives the optimal value well enough.
+_NEARLY_EXACT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Reference:
     def __init__(self, workload: Workload) -> None:
         self._workload = workload.first(workload.checked)
         self._exact = exact = solve_exact(self._workload.qp)
+        residual = kkt_residual(exact.qp, exact.z, exact.eq_dual, exact.ineq_dual, exact.box_dual)
+        self._known = exact.certified | ((residual > CERTIFIED) & (residual <= _NEARLY_EXACT))
         self._optimum = objective(exact.qp, exact.z)
         sizes = map(_objective_size, members(exact.qp), exact.z.numpy())
         self._optimum_size = torch.tensor(list(sizes), dtype=torch.float64)
@@ -45,10 +50,9 @@ class Reference:
         """Judge an answer to the workload, or to its first members."""
         count, exact = len(answer.z), self._exact
         z = torch.cat((torch.from_numpy(answer.z), exact.z[count:]))
-        certified = exact.certified[:count]
-        unique = certified & exact.condition[:count].isfinite()
+        unique = (exact.certified & exact.condition.isfinite())[:count]
         distance = exact.solution_error(z)
-        solved = self._solved(z, distance)[:count][certified]
+        solved = self._solved(z, distance)[:count][self._known[:count]]
         errors = self._gradient_errors(answer)
         return Accuracy(
             members_checked=len(solved),
@@ -98,7 +102,7 @@ class Reference:
             notes.append(f"NaN or infinity in {', '.join(bad)}")
         if absent := [name for name in self._workload.qp.present() if name not in answer.gradients]:
             notes.append(f"does not differentiate {', '.join(absent)}")
-        unknown = int((~self._exact.certified[:count]).sum())
+        unknown = int((~self._known[:count]).sum())
         if unknown:
             notes.append(f"the oracle found no solution for {unknown} of {count} members")
         if degenerate := int(self._exact.degenerate[:count].sum()) - unknown:

@@ -10,6 +10,7 @@ from lqpbench.bench.accuracy import Reference
 from lqpbench.bench.measure import Answer, Runner
 from lqpbench.bench.suites import SUITES, generate, tiny_like
 from lqpbench.bench.workload import Workload
+from lqpbench.problems.qp_files import read_problem
 from lqpbench.qp.problem import QP
 
 
@@ -97,3 +98,10 @@ def test_a_smaller_batch_travels_without_the_rest():
     sent = pickle.dumps(whole.first(2))
     assert len(sent) < len(pickle.dumps(whole)) / 10
     torch.testing.assert_close(pickle.loads(sent).qp.Q, whole.qp.Q[:2], rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", ["mpc/QUADCMPC4.npz", "maros_meszaros/QFORPLAN.mat"])
+def test_a_problem_at_the_oracle_s_limit_is_still_judged(data_dir, name):
+    workload = Workload.of(read_problem(data_dir / name), "float64", seed=0)
+    accuracy = Reference(workload).judge(Answer(np.ones(workload.qp.p.shape), {}))
+    assert (accuracy.members_checked, accuracy.solved_share) == (1, 0)
