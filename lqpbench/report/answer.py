@@ -26,7 +26,7 @@ def answer(tol: float, standings: Sequence[Standing]) -> str:
     unwon = [standing for standing in standings if not standing.winner]
     if len(unwon) == len(standings):
         return f"No layer met the accuracy ({target})."
-    sentences = []
+    sentences: list[str] = []
     for layer in winners(standings):
         won = [each for each in standings if each.winner and each.winner.layer == layer]
         claim = "fastest" if sentences else f"the fastest layer that met the accuracy ({target})"

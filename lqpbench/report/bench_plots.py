@@ -93,8 +93,9 @@ def _draw_one_case(
     rows: Sequence[BenchRow], figure: _Figure, title: str, label: str, axes: "Axes"
 ) -> None:
     for place, row in enumerate(rows):
-        style = layer_style(row.layer) | {"label": None, "markersize": 9}
-        axes.plot(figure(row), place, **style, markerfacecolor=_face(row))
+        style = layer_style(row.layer)
+        style.update(label=None, markersize=9, markerfacecolor=_face(row))
+        axes.plot(figure(row), place, **style)
     if figure is _milliseconds:
         axes.hlines(range(len(rows)), *_intervals(rows), colors=_colours(rows))
     axes.set(xscale="log", title=f"{title}, n = {rows[0].n}", xlabel=label)
@@ -130,11 +131,12 @@ def _draw_layers(axes: "Axes", rows: Iterable[BenchRow], x: _Figure, y: _Figure)
     for row in rows:
         layers[row.layer].append(row)
     for layer, own in layers.items():
-        style = layer_style(layer) | {"linestyle": "none" if own[0].problem else "-"}
+        style = layer_style(layer)
+        style.update(linestyle="none" if own[0].problem else "-")
         axes.plot([x(row) for row in own], [y(row) for row in own], **style)
         cut = [row for row in own if row.scale > 1]
-        hollow = style | {"linestyle": "none", "label": None, "markerfacecolor": "white"}
-        axes.plot([x(row) for row in cut], [y(row) for row in cut], **hollow)
+        style.update(linestyle="none", label=None, markerfacecolor="white")
+        axes.plot([x(row) for row in cut], [y(row) for row in cut], **style)
 
 
 def _name_layers(axes: "Axes", rows: Sequence[BenchRow]) -> None:

@@ -28,7 +28,7 @@ def overview(standings: Sequence[Standing], layers: Sequence[str]) -> Table:
     """One line for each layer, over all the cases of one tolerance."""
     leader = next(iter(winners(standings)), None)
     ratios = {layer: _ratios(standings, leader, layer) for layer in layers}
-    lines = []
+    lines: list[list[str | Cell]] = []
     for layer in sorted(layers, key=lambda layer: geometric_mean(ratios[layer] or [1e300])):
         rows = [row for each in standings for row in each.timed if row.layer == layer]
         counts = len(rows), sum(row.solved_share == 1 for row in rows), sum(map(met_accuracy, rows))
@@ -55,7 +55,7 @@ def overview(standings: Sequence[Standing], layers: Sequence[str]) -> Table:
 
 def times(standings: Sequence[Standing], layers: Sequence[str]) -> Table:
     """Total times: a line for each case, a column for each layer."""
-    lines = [
+    lines: list[list[str | Cell]] = [
         [
             standing.label,
             *(_time_cell(standing, standing.row_of(layer)) for layer in layers),

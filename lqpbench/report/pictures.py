@@ -4,6 +4,7 @@ import io
 import re
 import textwrap
 import warnings
+from typing import Any
 
 import matplotlib.style
 from matplotlib.axes import Axes
@@ -62,7 +63,7 @@ def _plain_log_ticks(axes: Axes) -> None:
 
 
 def _add_legend(figure: Figure, axes: Axes) -> None:
-    artists = (*axes.lines, *axes.collections, *axes.patches, *axes.containers)
+    artists: list[Any] = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
     labelled = {str(artist.get_label() or ""): artist for artist in artists}
     handles = {label: each for label, each in labelled.items() if not _UNLABELLED.fullmatch(label)}
     if not handles:
