@@ -89,5 +89,5 @@ def _value(figure: Figure | None) -> str:
 def _ratio(finding: Finding) -> str:
     if not (finding.base and finding.head and finding.base.value):
         return ""
-    ratio = finding.head.value / finding.base.value
+    ratio = finding.paired_ratio or finding.head.value / finding.base.value
     return format_ratio(ratio) if 1e-3 < ratio < 1e4 else f"{ratio:.0e}x"

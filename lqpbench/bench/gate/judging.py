@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from operator import truediv
+from statistics import median
 from typing import Literal
 
 from lqpbench.bench.gate import limits
@@ -22,6 +24,7 @@ class Finding:
     what: str
     base: Figure | None = None
     head: Figure | None = None
+    paired_ratio: float | None = None
 
 
 @dataclass
@@ -129,13 +132,15 @@ class _Pair:
         for what in self.times:
             base, head = self.old.figures[what], self.new.figures[what]
             self._refuse_weak_evidence(base, head)
+            ratio = None
             if self.is_paired and base.count == head.count:
+                ratio = median(map(truediv, head.samples, base.samples))
                 slower = limits.is_slower_in_pairs(base.samples, head.samples, tests)
                 faster = limits.is_slower_in_pairs(head.samples, base.samples, tests)
             else:
                 slower = limits.is_slower_by_intervals(base, head)
                 faster = limits.is_slower_by_intervals(head, base)
-            yield Finding(_outcome(slower, faster), self.name, what, base, head)
+            yield Finding(_outcome(slower, faster), self.name, what, base, head, ratio)
 
     def _is_comparable(self, base: Figure, head: Figure | None) -> bool:
         """Peak memory depends on the machine, and some systems cannot measure it."""
