@@ -128,7 +128,7 @@ def run(arguments: argparse.Namespace) -> int:
         tol=arguments.tol,
         learning_rate=settings["learning_rate"],
     )
-    baselines = {"baselines": Baselines(next(iter(trials.values())))} if market else {}
+    units: dict[str, Any] = {"baselines": Baselines(next(iter(trials.values())))} if market else {}
     runner = Runner(
         market,
         threads=environment["threads"],
@@ -144,7 +144,7 @@ def run(arguments: argparse.Namespace) -> int:
         environment=environment,
         seeds=sorted({trial.seed for trial in trials.values()}),
     ) as store:
-        run_sweep(store, {**baselines, **trials}, runner, arguments.scheduler)
+        run_sweep(store, units | trials, runner, arguments.scheduler)
         store.finish(**({"out_of_sample": out_of_sample(store.results)} if market else {}))
         page = write_report(store.results, store.folder)
     show_progress(f"Stored in {store.folder}; open {page} for the plots.")

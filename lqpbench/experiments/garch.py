@@ -33,6 +33,6 @@ def _fit(series: np.ndarray) -> np.ndarray | None:
     with warnings.catch_warnings(action="ignore"):
         from arch import arch_model
 
-        model = arch_model(np.ascontiguousarray(series), vol="GARCH", p=1, q=1, rescale=False)
+        model = arch_model(np.ascontiguousarray(series), p=1, q=1, rescale=False)
         fit = model.fit(disp="off", show_warning=False)
     return None if fit.convergence_flag else fit.params.to_numpy()

@@ -84,7 +84,7 @@ def _method(results: Results) -> list[Block]:
             f"of {TEST_TOL:g} or tighter, and trade without cost. Everything that is fitted uses "
             "the training weeks only."
         )
-    notes = [Heading("Notes on the data", 3), Bullets(settings["notes"])]
+    notes: list[Block] = [Heading("Notes on the data", 3), Bullets(settings["notes"])]
     return [Heading("Method"), Bullets(items), *(notes if settings["notes"] else [])]
 
 

@@ -93,8 +93,10 @@ def equity_plot(results: Results, weeks: list[str], returns: dict[str, np.ndarra
 def _draw_losses(axes: "Axes", name: str, label: str, losses: list[list[float]]) -> None:
     band = over_trials(losses)
     steps = np.arange(1, len(band.value) + 1)
-    style = layer_style(name) | {"label": label, "fillstyle": "none", "linewidth": 1.2}
-    axes.plot(steps, band.value, **style | ({} if len(steps) <= _MARKED_STEPS else {"marker": ""}))
+    style: dict[str, Any] = layer_style(name) | {"label": label}
+    if len(steps) > _MARKED_STEPS:
+        del style["marker"]
+    axes.plot(steps, band.value, fillstyle="none", linewidth=1.2, **style)
     axes.fill_between(steps, band.low, band.high, color=layer_colour(name), alpha=0.2, lw=0)
 
 

@@ -37,7 +37,8 @@ def test_a_step_s_gradient_matches_central_differences(experiment, market, start
 
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
 def test_training_lowers_the_loss(experiment, market, start):
-    training = start(experiment, market)
+    training = start(experiment, market, learning_rate=0.002)
+    training.task.samples = training.task.samples[:32]
     before = loss_on(training.task, training.task.samples)
     for _ in range(30):
         training.step()

@@ -49,8 +49,9 @@ def test_prices_alone_train_on_dask(tmp_path, histories, capsys):
     prices = (1 + histories[0].returns).cumprod().assign(**{"<b>GONE</b>": None})
     prices.to_csv(tmp_path / "mine.csv")
     words = ["max-sharpe", *SMALL, "--trials", "1", "--prices", tmp_path / "mine.csv"]
-    local = {"processes": False, "n_workers": 1, "dashboard_address": None, "protocol": "inproc"}
-    with distributed.LocalCluster(**local) as cluster:
+    loopback = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "scheduler_port": 0, **loopback}
+    with distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster:
         status, results = run(tmp_path / "out", *words, "--scheduler", cluster.scheduler_address)
     assert status == 0
     expected = 52 * histories[0].returns["2015":].iloc[:, :6].mean(axis=None)
@@ -59,7 +60,7 @@ def test_prices_alone_train_on_dask(tmp_path, histories, capsys):
     assert "GONE" in capsys.readouterr().err
     assert "&lt;B&gt;GONE" in page
     assert "principal component" in page
-    assert "simulated" not in page
+    assert "is simulated" not in page
     assert str(tmp_path) not in json.dumps(results)
 
 

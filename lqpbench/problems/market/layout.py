@@ -53,7 +53,7 @@ def find_layout(grid: Grid) -> Layout:
     if len(header) > 1 and all(map(_UNIT.fullmatch, np.delete(grid.cells[header[-1]], column))):
         header.pop()
     _check_header(grid, header, first, column)
-    others = first + np.flatnonzero(~dated[first:])
+    others = (first + np.flatnonzero(~dated[first:])).tolist()
     skipped = [row for row in others if _is_skipped(grid, row, header, column, row > rows[-1])]
     places = listing(grid.place(row) for row in skipped)
     notes = (f"{grid.name}: skipped rows without a date: {places}.",) if skipped else ()
@@ -84,12 +84,12 @@ def _first_row(grid: Grid, dated: np.ndarray, column: int) -> int:
     """The first dated row that is not part of a title, such as "Exported, 2024-01-05"."""
     top = grid.cells[:_SEARCHED_ROWS]
     filled = (top != "").sum(axis=1)
-    for row in np.flatnonzero(dated[: len(top)]):
+    for row in np.flatnonzero(dated[: len(top)]).tolist():
         below = [r for r in range(row + 1, min(row + 20, len(top))) if not dated[r]]
         has_numbers = any(map(is_number, np.delete(top[row], column)))
         under_header = row > 0 and filled[:row].max() >= filled.max() - 1
         if has_numbers or not below or (under_header and dated[row + 1]):
-            return int(row)
+            return row
     return int(np.argmax(dated))
 
 
