@@ -132,7 +132,7 @@ def _draw_layers(axes: "Axes", rows: Iterable[BenchRow], x: _Figure, y: _Figure)
         layers[row.layer].append(row)
     for layer, own in layers.items():
         style = layer_style(layer)
-        style.update(linestyle="none" if own[0].problem else "-")
+        style.update(linestyle="none" if own[0].problem else "-", markersize=8)
         axes.plot([x(row) for row in own], [y(row) for row in own], **style)
         cut = [row for row in own if row.scale > 1]
         style.update(linestyle="none", label=None, markerfacecolor="white")
