@@ -1,5 +1,8 @@
 """`lqp`: this project's `QPLayer`."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from lqpbench.layer.api import QPLayer
@@ -12,15 +15,16 @@ class _Layer:
         self._layer = layer
 
     def __call__(self, **inputs: Tensor | None) -> Tensor:
-        solution = self._layer.solve(**inputs)  # type: ignore[arg-type]
-        # Keeping the solution itself would keep its graph alive.
-        self._iterations, self._method = solution.iterations, solution.method
-        return solution.z
+        self._inputs: dict[str, Any] = inputs
+        return self._layer(**inputs)
 
     def statistics(self) -> dict[str, float]:
+        """From solving again, which is repeatable, so that the timed call is the plain one."""
+        with torch.no_grad():
+            solution = self._layer.solve(**self._inputs)
         return {
-            "iterations": self._iterations.double().mean().item(),
-            "fallback_share": (self._method == Method.FALLBACK).double().mean().item(),
+            "iterations": solution.iterations.double().mean().item(),
+            "fallback_share": (solution.method == Method.FALLBACK).double().mean().item(),
         }
 
 

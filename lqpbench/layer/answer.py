@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import torch
-from lqpbench.qp.problem import QP
 from torch import Tensor
 
 from lqpbench.layer.record import HEADER
+from lqpbench.qp.problem import QP
 
 
 class Answer(NamedTuple):

@@ -4,17 +4,17 @@ from dataclasses import asdict
 from typing import Any
 
 import torch
-from lqpbench.qp.checks import Bound, check_inputs
-from lqpbench.qp.errors import InputError
-from lqpbench.qp.problem import QP
-from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings
-from lqpbench.qp.solution import Solution
 from torch import Tensor, nn
 
 from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.autograd import differentiable_solve
 from lqpbench.layer.failures import as_solution
 from lqpbench.layer.operators import traceable_solve
+from lqpbench.qp.checks import Bound, check_inputs
+from lqpbench.qp.errors import InputError
+from lqpbench.qp.problem import QP
+from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings
+from lqpbench.qp.solution import Solution
 
 
 class QPLayer(nn.Module):

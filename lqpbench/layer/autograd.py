@@ -4,14 +4,14 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
-from lqpbench.qp.problem import QP, RANKS
-from lqpbench.qp.settings import Settings
 from torch import Tensor
 
 from lqpbench.layer import pipeline
 from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.batched.implicit import pull_back, push_forward
 from lqpbench.layer.gradients import fit_to_inputs
+from lqpbench.qp.problem import QP, RANKS
+from lqpbench.qp.settings import Settings
 
 _INPUTS = len(RANKS)
 _START_RANKS = (1, 1)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import psutil
 import torch
+
 from lqpbench.qp.errors import TooLargeError
 from lqpbench.qp.problem import QP, RANKS
 

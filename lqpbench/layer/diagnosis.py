@@ -8,12 +8,12 @@ from dataclasses import replace
 from types import ModuleType
 
 import torch
-from lqpbench.qp.problem import QP, flatten_batch
-from lqpbench.qp.settings import Settings
-from lqpbench.qp.status import Status
 
 from lqpbench.layer.batched.certificates import proves_descent_ray, proves_infeasible
 from lqpbench.layer.batched.members import Members, load
+from lqpbench.qp.problem import QP, flatten_batch
+from lqpbench.qp.settings import Settings
+from lqpbench.qp.status import Status
 
 
 def diagnose(engine: ModuleType, member: QP, settings: Settings) -> Status:

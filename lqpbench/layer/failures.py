@@ -1,14 +1,14 @@
 """Turning an engine's answer into a `Solution`, or into the error that its failures call for."""
 
 import torch
+
+from lqpbench.layer import record as columns
+from lqpbench.layer.answer import Answer
 from lqpbench.qp import errors
 from lqpbench.qp.problem import QP
 from lqpbench.qp.solution import Solution
 from lqpbench.qp.status import Status
 from lqpbench.qp.values import describe_crossed_bounds, describe_invalid_entry
-
-from lqpbench.layer import record as columns
-from lqpbench.layer.answer import Answer
 
 _LISTED = 8
 # The most basic fault comes first, and decides the error's type.

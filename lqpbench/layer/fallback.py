@@ -9,13 +9,13 @@ from types import ModuleType
 
 import numpy as np
 import piqp
-from lqpbench.qp.problem import QP
-from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings
-from lqpbench.qp.status import Method
 
 from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.batched.implicit import symmetric_part
 from lqpbench.layer.record import METHOD
+from lqpbench.qp.problem import QP
+from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings
+from lqpbench.qp.status import Method
 
 _PIQP_TOL = 1e-10
 _PIQP_INFINITY = 1e30

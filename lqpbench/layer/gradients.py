@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from lqpbench.qp.problem import QP
 from torch import Tensor
 
 from lqpbench.layer.answer import Answer, roles_and_scales
 from lqpbench.layer.record import AT_LOWER, AT_UPPER
+from lqpbench.qp.problem import QP
 
 Gradients = list[Tensor | None]
 

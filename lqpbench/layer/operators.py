@@ -3,14 +3,14 @@
 from typing import Any
 
 import torch
-from lqpbench.qp.problem import QP
-from lqpbench.qp.settings import Settings
 from torch import Tensor
 
 from lqpbench.layer import pipeline
 from lqpbench.layer.answer import Answer, Start, empty_answer
 from lqpbench.layer.autograd import wants_gradient, without_autocast
 from lqpbench.layer.gradients import fit_to_inputs
+from lqpbench.qp.problem import QP
+from lqpbench.qp.settings import Settings
 
 
 def traceable_solve(

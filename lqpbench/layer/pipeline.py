@@ -5,16 +5,15 @@ from importlib import import_module
 from math import prod
 from types import ModuleType
 
-from lqpbench.qp.errors import InputError
-from lqpbench.qp.problem import QP, RANKS
-from lqpbench.qp.settings import Settings
-from lqpbench.qp.status import Status
-
 from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.capacity import require_memory
 from lqpbench.layer.diagnosis import diagnose
 from lqpbench.layer.failures import raise_for_failures
 from lqpbench.layer.record import ITERATIONS, STATUS
+from lqpbench.qp.errors import InputError
+from lqpbench.qp.problem import QP, RANKS
+from lqpbench.qp.settings import Settings
+from lqpbench.qp.status import Status
 
 # Up to this many matrix entries, asking how much memory is free takes longer than it is worth.
 _SURELY_FITS = 1 << 23

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,7 +39,8 @@ class QP(NamedTuple):
     @property
     def batch_shape(self) -> torch.Size:
         shapes = {batch_dims(name, tensor) for name, tensor in self.present().items()}
-        return torch.broadcast_shapes(*shapes)
+        # torch's own broadcast_shapes imports sympy, which takes a second.
+        return torch.Size(np.broadcast_shapes(*shapes))
 
     def present(self) -> dict[str, Tensor]:
         """The inputs that are not None, by name."""

@@ -4,7 +4,6 @@ Its job is to find the active set, so it runs in short rounds with the finish be
 """
 
 import torch
-from lqpbench.qp.status import Method
 from torch import Tensor
 
 from lqpbench.layer import tuning
@@ -13,6 +12,7 @@ from lqpbench.layer.batched.finish import Iterate, finish, sides
 from lqpbench.layer.batched.ledger import Ledger
 from lqpbench.layer.batched.members import Members, take
 from lqpbench.layer.batched.penalised import factor_penalised, typical_curvature
+from lqpbench.qp.status import Method
 
 
 def run_admm(ledger: Ledger, members: Members, at: Iterate) -> tuple[Members, Iterate]:

@@ -4,9 +4,6 @@ from collections.abc import Sequence
 from math import prod
 
 import torch
-from lqpbench.qp.problem import QP, flatten_batch
-from lqpbench.qp.settings import Settings
-from lqpbench.qp.status import Method, Status
 from torch import Tensor
 
 from lqpbench.layer import tuning
@@ -20,6 +17,9 @@ from lqpbench.layer.batched.multipliers import run_multipliers
 from lqpbench.layer.batched.penalised import dual_over_primal
 from lqpbench.layer.gradients import Gradients
 from lqpbench.layer.record import STATUS
+from lqpbench.qp.problem import QP, flatten_batch
+from lqpbench.qp.settings import Settings
+from lqpbench.qp.status import Method, Status
 
 # The matrix entries in a slice. On the CPU, larger temporaries are fresh pages every time.
 _CPU_SLICE = 1 << 21

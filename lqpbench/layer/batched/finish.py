@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import torch
-from lqpbench.qp.status import Method
 from torch import Tensor
 
 from lqpbench.layer import tuning
@@ -12,6 +11,7 @@ from lqpbench.layer.batched.ledger import Ledger
 from lqpbench.layer.batched.members import Members, take
 from lqpbench.layer.batched.residuals import measure
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.qp.status import Method
 
 
 class Iterate(NamedTuple):

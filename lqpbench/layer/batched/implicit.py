@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from math import prod
 
 import torch
-from lqpbench.qp.problem import QP, flatten_batch
-from lqpbench.qp.status import Status
 from torch import Tensor
 
 from lqpbench.layer.answer import Answer, roles_and_scales
@@ -16,6 +14,8 @@ from lqpbench.layer.batched import reduced
 from lqpbench.layer.batched.algebra import times
 from lqpbench.layer.gradients import Gradients, input_gradients
 from lqpbench.layer.record import AT_LOWER, AUGMENTATION, INACTIVE, STATUS
+from lqpbench.qp.problem import QP, flatten_batch
+from lqpbench.qp.status import Status
 
 _SOLVES = 3  # one, and two refinements
 
@@ -25,7 +25,7 @@ def stack_rows(flat: QP) -> Tensor:
     blocks = [block.double() for block in (flat.A, flat.G) if block is not None]
     if not blocks:
         return flat.Q.new_zeros(1, 0, flat.n, dtype=torch.float64)
-    (count,) = torch.broadcast_shapes(*(block.shape[:1] for block in blocks))
+    count = len(blocks[0]) if len(blocks[0]) != 1 else len(blocks[-1])
     return torch.cat([block.expand(count, -1, -1) for block in blocks], dim=-2)
 
 

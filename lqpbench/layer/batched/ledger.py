@@ -1,7 +1,6 @@
 """The answers of a slice of the batch, filled in as its members are decided."""
 
 import torch
-from lqpbench.qp.status import Method, Status
 from torch import Tensor
 
 from lqpbench.layer import record as columns
@@ -10,6 +9,7 @@ from lqpbench.layer.answer import Answer, roles_and_scales
 from lqpbench.layer.batched.active_set import Candidate
 from lqpbench.layer.batched.members import Members
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE, PINNED
+from lqpbench.qp.status import Method, Status
 
 
 def split_factors(factors: Tensor, n: int, rows: int) -> tuple[Tensor, Tensor]:

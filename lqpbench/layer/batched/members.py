@@ -7,13 +7,13 @@ arithmetic without the passes over Q.
 from typing import NamedTuple, TypeVar
 
 import torch
-from lqpbench.qp.problem import QP
-from lqpbench.qp.status import Status
 from torch import Tensor
 
 from lqpbench.layer import tuning
 from lqpbench.layer.batched.algebra import cholesky, diagonal, largest, times
 from lqpbench.layer.batched.implicit import stack_rows, symmetric_part
+from lqpbench.qp.problem import QP
+from lqpbench.qp.status import Status
 
 _Group = TypeVar("_Group", bound=tuple)
 
@@ -110,9 +110,8 @@ def _largest_number(sizes: Tensor, unit: Tensor) -> Tensor:
 
 def _equilibrate(Q: Tensor, C: Tensor) -> Tensor:
     """Ruiz's iteration on Q's diagonal and C."""
-    (count,) = torch.broadcast_shapes(Q.shape[:1], C.shape[:1])
     curvature, entries = diagonal(Q).clamp(min=0), C.abs()
-    columns = Q.new_ones(count, Q.shape[-1])
+    columns = Q.new_ones(max(len(Q), len(C)), Q.shape[-1])
     for _ in range(tuning.EQUILIBRATION_PASSES):
         sizes = curvature * columns**2
         sizes = sizes / (largest(sizes) + tuning.TINY)

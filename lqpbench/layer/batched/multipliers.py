@@ -7,7 +7,6 @@ line search. Every step lowers the augmented Lagrangian, so it converges where t
 from typing import NamedTuple
 
 import torch
-from lqpbench.qp.status import Method, Status
 from torch import Tensor
 
 from lqpbench.layer import tuning
@@ -17,6 +16,7 @@ from lqpbench.layer.batched.finish import Iterate, finish, sides
 from lqpbench.layer.batched.ledger import Ledger
 from lqpbench.layer.batched.members import Members, take
 from lqpbench.layer.batched.penalised import dual_over_primal, factor_penalised
+from lqpbench.qp.status import Method, Status
 
 
 class _Round(NamedTuple):

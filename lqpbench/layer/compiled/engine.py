@@ -2,28 +2,36 @@
 
 import ctypes
 from collections.abc import Sequence
+from contextlib import nullcontext
 from math import prod
 
 import numpy as np
 import torch
-from lqpbench.qp.problem import QP
-from lqpbench.qp.settings import Settings
 from torch import Tensor
 
 from lqpbench.layer.answer import Answer, Start
+from lqpbench.layer.compiled.job import BUDGET, FAILURES, NEXT_MEMBER, NEXT_WORKSPACE, Job
 from lqpbench.layer.compiled.library import Kernel, load_kernels
-from lqpbench.layer.compiled.threads import run_together
-from lqpbench.layer.compiled.workspace import Job, factor_size, workspace, workspace_bytes
+from lqpbench.layer.compiled.threads import run_together, serial_blas
+from lqpbench.layer.compiled.workspace import (
+    factor_size,
+    keep_if_small,
+    workspace_bytes,
+    workspaces,
+)
 from lqpbench.layer.gradients import Gradients, matrix_gradient
 from lqpbench.layer.record import HEADER
+from lqpbench.qp.problem import QP
+from lqpbench.qp.settings import Settings
 
 __all__ = ["differentiate", "factor_size", "scratch_bytes", "solve"]
 
-_HUGE_PAGE_ITEMS = 1 << 19
 # Rough counts of operations: what is worth waking a thread for, and what a kernel may do before
 # it returns to Python to notice Ctrl-C.
-_THREAD_WORK = 1e5
-_SLICE_WORK = 1e9
+_THREAD_WORK = 2000
+_SLICE_WORK = 2e10
+# Up to this many variables and rows, BLAS starts no threads of its own.
+_SERIAL_SIZE = 32
 _MATRICES = {0: "Q", 2: "G", 4: "A"}
 
 _solve_members, _differentiate_members = load_kernels()
@@ -53,8 +61,8 @@ def solve(
         job.start_z = call.address(start.z.expand_as(answer.z))
         job.start_duals = call.address(start.duals.expand_as(answer.duals))
         job.polish = start.polish
-    failures = call.run(_solve_members, passes=10)
-    return answer, failures == 0
+    with serial_blas if n + rows > _SERIAL_SIZE else nullcontext():
+        return answer, call.run(_solve_members) == 0
 
 
 def differentiate(
@@ -84,7 +92,7 @@ def differentiate(
         job.grad_Q, job.grad_p, job.grad_G, job.grad_h,
         job.grad_A, job.grad_b, job.grad_lb, job.grad_ub,
     ) = map(call.address, gradients)  # fmt: skip
-    call.run(_differentiate_members, passes=3)
+    call.run(_differentiate_members)
     for i in summed:
         gradients[i] = matrix_gradient(_MATRICES[i], qp, answer, gradients[1], gradients[i + 1])
     return gradients
@@ -99,7 +107,7 @@ class _Call:
         self.shapes = ((n, n), (n,), (k, n), (k,), (m, n), (m,), (n,), (n,))
         self._batch, self._count = batch, prod(batch)
         self._held: list[object] = []
-        self._counters = (ctypes.c_int32 * 2)()
+        self._counters = (ctypes.c_int32 * 4)()
         places: list[int] = []
         for tensor, shape in zip(qp, self.shapes, strict=True):
             places += (0, 0) if tensor is None else self._locate(tensor, shape)
@@ -109,7 +117,8 @@ class _Call:
     def address(self, tensor: Tensor | None) -> int:
         if tensor is None:
             return 0
-        tensor = tensor.contiguous().resolve_neg()
+        if not tensor.is_contiguous() or tensor.is_neg():
+            tensor = tensor.contiguous().resolve_neg()
         self._held.append(tensor)
         return tensor.data_ptr()
 
@@ -118,26 +127,22 @@ class _Call:
         job.z, job.duals, job.record, job.factors = map(self.address, answer)
         job.factors_step = answer.factors.shape[-1]
 
-    def run(self, kernel: Kernel, passes: int) -> int:
-        """Run a kernel that makes about `passes` passes over a member; count its failures."""
+    def run(self, kernel: Kernel) -> int:
+        """Run a kernel over all members, and count its failures."""
         n, _, rows = self.sizes
-        work = (n + 8) * (n + rows + 8)
-        threads = min(torch.get_num_threads(), self._count)
-        if work * passes * self._count < _THREAD_WORK:
-            threads = 1
-        budget = max(1, int(_SLICE_WORK / (work * (8 + n))))
-        self._counters[0] = self._counters[1] = 0
-
-        def task() -> None:
-            space = workspace(*self.sizes)
-            while kernel(ctypes.addressof(self.job), ctypes.addressof(space), budget):
-                pass
-
-        run_together(task, threads, self._cancel)
-        return self._counters[1]
-
-    def _cancel(self) -> None:
-        self._counters[0] = self._count
+        work, counters = (n + 8) * (n + rows + 8), self._counters
+        worth_it = work * self._count >= _THREAD_WORK
+        threads = min(torch.get_num_threads(), self._count) if worth_it else 1
+        spaces = workspaces(*self.sizes, threads)
+        self._held.append(spaces)
+        self.job.workspaces = ctypes.addressof(spaces)
+        self.job.run_length = max(1, min(_THREAD_WORK * 2 // work, self._count // (4 * threads)))
+        while counters[NEXT_MEMBER] < self._count:
+            counters[NEXT_WORKSPACE] = 0
+            counters[BUDGET] = threads * (1 + int(_SLICE_WORK / (work * (50 + n))))
+            run_together(kernel, ctypes.addressof(self.job), threads)
+        keep_if_small(spaces)
+        return counters[FAILURES]
 
     def _locate(self, tensor: Tensor, shape: tuple[int, ...]) -> tuple[int, int]:
         """The address of an input's first member, and the step to the next."""
@@ -157,7 +162,5 @@ def _is_shared(matrix: Tensor | None) -> bool:
 
 
 def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    if prod(shape) < _HUGE_PAGE_ITEMS:
-        return torch.empty(shape, dtype=dtype, device="cpu")
     # NumPy asks the system for huge pages, which makes first touches several times cheaper.
     return torch.from_numpy(np.empty(shape, np.float64 if dtype is torch.float64 else np.float32))

@@ -23,11 +23,11 @@ _ROUTINES = {
 _ENTRY_POINTS = ("solve_members", "differentiate_members")
 _DIGEST_BYTES = 32
 
-Kernel = Callable[[int, int, int], int]
+Kernel = Callable[[int], None]
 
 
 def load_kernels() -> list[Kernel]:
-    """The forward and backward entry points, which release the GIL."""
+    """The forward and backward entry points, which take a `Job` and release the GIL."""
     global _jit
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
@@ -51,7 +51,7 @@ def load_kernels() -> list[Kernel]:
     _jit = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
     _jit.add_object_file(binding.ObjectFileRef.from_data(code))
     _jit.finalize_object()
-    prototype = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
+    prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
     return [prototype(_jit.get_function_address(entry)) for entry in _ENTRY_POINTS]
 
 

@@ -70,9 +70,7 @@ def _as_c_function(library: Any, context: Any, lowered: Any, declaration: Declar
     shape = ir.FunctionType(context.get_value_type(result), map(context.get_value_type, arguments))
     wrapper = ir.Function(module, shape, declaration.symbol)
     for parameter, kind in zip(wrapper.args, arguments, strict=True):
-        if isinstance(kind, StructType):
-            parameter.add_attribute("noalias")
-        elif declaration.primitive and parameter.type.is_pointer:
+        if isinstance(kind, StructType) or (declaration.primitive and parameter.type.is_pointer):
             parameter.add_attribute("noalias")
     if not declaration.primitive:
         wrapper.attributes.add("noinline")

@@ -118,7 +118,9 @@ def _write_field(context: Any, builder: Any, signature: Any, arguments: Any, nam
 @type_callable(operator.add)
 def _type_pointer_sum(_: Any) -> Any:
     def typer(pointer: Any, count: Any) -> Any:
-        advances = isinstance(pointer, types.CPointer) and isinstance(count, types.Integer)
+        advances = isinstance(pointer, types.CPointer | StructType) and isinstance(
+            count, types.Integer
+        )
         return pointer(pointer, types.int64) if advances else None
 
     return typer
@@ -127,6 +129,12 @@ def _type_pointer_sum(_: Any) -> Any:
 @lower_builtin(operator.add, types.CPointer, types.int64)
 def _advance_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(arguments[0], [arguments[1]], inbounds=True)
+
+
+@lower_builtin(operator.add, StructType, types.int64)
+def _advance_struct(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    size = arguments[1].type(8 * len(signature.args[0].fields))
+    return builder.gep(arguments[0], [builder.mul(arguments[1], size)])
 
 
 @intrinsic

@@ -27,6 +27,8 @@ class Integers(_Pointer[int]): ...
 class Struct(ctypes.Structure):
     """Named 8-byte fields. Kernels may assign its numbers, but not its pointers."""
 
+    __add__: Callable[[Self, int], Self]
+
 
 def struct(declared: type[_Item]) -> type[_Item]:
     """Lay out a `Struct` from its annotations."""

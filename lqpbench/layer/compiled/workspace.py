@@ -1,70 +1,20 @@
-"""The memory that kernels work in: a `Job` for the batch, and a `Work` for each thread."""
+"""The memory that one thread works in."""
 
 import threading
 from functools import lru_cache
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
 from lqpbench.layer.compiled.structs import Doubles, Integers, Struct, struct
 from lqpbench.layer.tuning import ANDERSON_MEMORY
 
+# Only every second `Work` of an array is used, so that no two share a cache line.
+SPACING = 2
 _CACHE_LINE = 64
 _KEPT_BYTES = 1 << 18
 _LAPACK_BLOCK = 34
-
-
-@struct
-class Job(Struct):
-    """Addresses of a batch's contiguous tensors, 0 for an absent one.
-
-    Inputs, `z`, `duals` and gradients are float32 if `single` is set. An input's step is the
-    number of items between members: 0 if it is shared.
-    """
-
-    counters: Integers  # the next member to take; how many are not solved
-    count: int
-    single: int
-    ridge: float
-    Q: Doubles
-    Q_step: int
-    p: Doubles
-    p_step: int
-    G: Doubles
-    G_step: int
-    h: Doubles
-    h_step: int
-    A: Doubles
-    A_step: int
-    b: Doubles
-    b_step: int
-    lb: Doubles
-    lb_step: int
-    ub: Doubles
-    ub_step: int
-    z: Doubles
-    duals: Doubles
-    record: Doubles
-    factors: Doubles
-    factors_step: int
-    # Forward only.
-    tol: float
-    max_iter: int
-    check_convexity: int
-    start_z: Doubles
-    start_duals: Doubles
-    polish: int
-    # Backward only.
-    grad_z: Doubles
-    grad_duals: Doubles
-    grad_Q: Doubles
-    grad_p: Doubles
-    grad_G: Doubles
-    grad_h: Doubles
-    grad_A: Doubles
-    grad_b: Doubles
-    grad_lb: Doubles
-    grad_ub: Doubles
 
 
 @struct
@@ -127,6 +77,9 @@ class Work(Struct):
     order: Integers
     scratch: Doubles
 
+    member: int
+    run_end: int
+    spent: int
     tol: float
     max_iter: int
     iterations: int
@@ -157,19 +110,27 @@ def workspace_bytes(n: int, m: int, rows: int) -> int:
     return _layout(n, m, rows)[2]
 
 
-def workspace(n: int, m: int, rows: int) -> Work:
-    """A `Work` for this thread. A small one is kept, since making it costs as much as a solve."""
-    shape = (n, m, rows)
-    work = vars(_kept).get("work")
-    if work is None or work.shape != shape:
-        sizes, offsets, total = _layout(*shape)
-        memory = np.empty(total, np.uint8)
-        base = -(-memory.ctypes.data // _CACHE_LINE) * _CACHE_LINE
-        work = Work(*sizes, **{name: base + offset for name, offset in offsets.items()})
-        work.memory, work.shape = memory, shape
-        _kept.work = work if total <= _KEPT_BYTES else None
-    work.matrices_loaded = work.quadratic_checked = False
-    return work
+def workspaces(n: int, m: int, rows: int, count: int) -> Any:
+    """An array of `Work`. A small one is kept, since making it costs as much as a solve."""
+    key = (n, m, rows, count)
+    # Taken out while in use: a signal handler or a finaliser could solve on this thread too.
+    array = vars(_kept).pop("array", None)
+    if array is None or array.key != key:
+        sizes, offsets, each = _layout(n, m, rows)
+        array = (Work * (SPACING * count))()
+        array.key, array.memory = key, np.empty(each * count + _CACHE_LINE, np.uint8)
+        first = -(-array.memory.ctypes.data // _CACHE_LINE) * _CACHE_LINE
+        for i in range(count):
+            array[SPACING * i] = Work(*sizes, *[first + i * each + offset for offset in offsets])
+    else:
+        for work in array[::SPACING]:
+            work.matrices_loaded = work.quadratic_checked = False
+    return array
+
+
+def keep_if_small(array: Any) -> None:
+    if array.memory.size <= _KEPT_BYTES:
+        _kept.array = array
 
 
 _kept = threading.local()
@@ -180,7 +141,8 @@ def _triangle(n: int) -> int:
 
 
 @lru_cache(maxsize=64)
-def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], dict[str, int], int]:
+def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]:
+    """The leading numbers of a `Work`, the offsets of the buffers after them, and their end."""
     size, basis, pool = n + rows, min(n, rows), min(2 * n, rows)
     scratch = (_LAPACK_BLOCK + 1) * (size + 1)
     lengths = {
@@ -201,4 +163,4 @@ def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], dict[str, int],
     lines = (-(-8 * lengths.get(name, size) // _CACHE_LINE) for name in pointers)
     *offsets, end = (_CACHE_LINE * line for line in accumulate(lines, initial=0))
     sizes = (n, m, rows, size, pool, scratch)
-    return sizes, dict(zip(pointers, offsets, strict=True)), end + _CACHE_LINE
+    return sizes, offsets, end

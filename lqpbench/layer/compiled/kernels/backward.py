@@ -6,6 +6,7 @@ right. It is held where the forward pass holds (x, y), in the same scaled units.
 
 from lqpbench.layer import record as columns
 from lqpbench.layer import tuning
+from lqpbench.layer.compiled.job import Job
 from lqpbench.layer.compiled.kernels.dense import (
     add_multiple,
     copy,
@@ -15,25 +16,25 @@ from lqpbench.layer.compiled.kernels.dense import (
     largest,
 )
 from lqpbench.layer.compiled.kernels.reduced import newton_step
+from lqpbench.layer.compiled.kernels.sharing import take_member, take_workspace
 from lqpbench.layer.compiled.kernels.store import record_of
 from lqpbench.layer.compiled.kernels.transfer import read, read_rows, view, write
 from lqpbench.layer.compiled.native import (
     as_singles,
-    fetch_and_add,
     is_given,
     kernel,
     strict_kernel,
 )
 from lqpbench.layer.compiled.structs import Doubles
-from lqpbench.layer.compiled.workspace import Job, Work
+from lqpbench.layer.compiled.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
 
 
 @kernel
-def _restore_active_set(job: Job, w: Work, member: int, roles: Doubles) -> None:
+def _restore_active_set(job: Job, w: Work, roles: Doubles) -> None:
     n = w.n
     copy(w.scale, roles + w.size, w.size)
-    read_rows(job, w, member)
+    read_rows(job, w)
     w.free_count = w.working_count = 0
     for j in range(n):
         if roles[j] == INACTIVE:
@@ -49,16 +50,16 @@ def _restore_active_set(job: Job, w: Work, member: int, roles: Doubles) -> None:
 
 
 @kernel
-def _load_cotangents(job: Job, w: Work, member: int, roles: Doubles) -> None:
+def _load_cotangents(job: Job, w: Work, roles: Doubles) -> None:
     """The cotangent of z takes the place of p, and those of the duals the place of the bounds."""
     n = w.n
     fill(w.p, 0.0, n)
     fill(w.upper, 0.0, w.size)
     fill(w.dual, 0.0, w.size)
     if is_given(job.grad_z):
-        read(job, w.p, job.grad_z, member * n, n)
+        read(job, w.p, job.grad_z, w.member * n, n)
     if is_given(job.grad_duals):
-        read(job, w.upper, job.grad_duals, member * w.size, w.size)
+        read(job, w.upper, job.grad_duals, w.member * w.size, w.size)
     for i in range(w.size):
         w.upper[i] = -w.upper[i] / w.scale[i] if abs(roles[i]) == 1 else 0.0
     for j in range(n):
@@ -67,14 +68,14 @@ def _load_cotangents(job: Job, w: Work, member: int, roles: Doubles) -> None:
 
 
 @kernel
-def _multiply_quadratic(job: Job, w: Work, member: int) -> None:
+def _multiply_quadratic(job: Job, w: Work) -> None:
     """gradient = Q dx, through the symmetric part of the caller's Q."""
     n, dx, product = w.n, w.step, w.gradient
     for j in range(n):
         dx[j] = w.value[j] * w.scale[j]
         product[j] = 2 * job.ridge * dx[j]
     for j in range(n):
-        row = view(job, w.reduced, job.Q, member * job.Q_step + j * n, n)
+        row = view(job, w.reduced, job.Q, w.member * job.Q_step + j * n, n)
         across = dot_and_add(row, dx, product, dx[j], n) if dx[j] != 0 else dot(row, dx, n)
         product[j] += across
     for j in range(n):
@@ -82,12 +83,12 @@ def _multiply_quadratic(job: Job, w: Work, member: int) -> None:
 
 
 @kernel
-def _adjoint_error(job: Job, w: Work, member: int) -> float:
+def _adjoint_error(job: Job, w: Work) -> float:
     """Set `gradient` and `row_excess`, and return their size relative to their terms."""
     n, length = w.n, largest(w.value, w.n)
     fill(w.gradient, 0.0, n)
     if length:
-        _multiply_quadratic(job, w, member)
+        _multiply_quadratic(job, w)
     terms, stationarity = max(largest(w.gradient, n), largest(w.p, n)), 0.0
     add_multiple(w.gradient, 1.0, w.p, n)
     for k in range(w.working_count):
@@ -101,19 +102,19 @@ def _adjoint_error(job: Job, w: Work, member: int) -> float:
 
 
 @kernel
-def _solve_adjoint(job: Job, w: Work, member: int, record: Doubles) -> None:
+def _solve_adjoint(job: Job, w: Work, record: Doubles) -> None:
     """Leaves dx in `value` and dy in `dual`, in the caller's units."""
     n, roles = w.n, record + HEADER
-    _restore_active_set(job, w, member, roles)
-    _load_cotangents(job, w, member, roles)
+    _restore_active_set(job, w, roles)
+    _load_cotangents(job, w, roles)
     w.augmentation = record[columns.AUGMENTATION]
-    H = job.factors + member * job.factors_step
+    H = job.factors + w.member * job.factors_step
     S = H + w.free_count * (w.free_count + 1) // 2
-    _adjoint_error(job, w, member)
+    _adjoint_error(job, w)
     error = 1e300
     for _ in range(tuning.REFINEMENTS):
         newton_step(w, H, S)
-        previous, error = error, _adjoint_error(job, w, member)
+        previous, error = error, _adjoint_error(job, w)
         if error <= tuning.EXACT or error > 0.5 * previous:
             break
     for j in range(n):
@@ -142,52 +143,49 @@ def _write_outer_products(
 
 
 @kernel
-def _write_matrix_gradients(job: Job, w: Work, member: int) -> None:
+def _write_matrix_gradients(job: Job, w: Work) -> None:
     n, m, k = w.n, w.m, w.rows - w.m
-    read(job, w.point, job.z, member * n, n)
-    read(job, w.multiplier, job.duals, member * w.size, w.size)
+    read(job, w.point, job.z, w.member * n, n)
+    read(job, w.multiplier, job.duals, w.member * w.size, w.size)
     if is_given(job.grad_Q):
         for j in range(n):
             w.step[j], w.reduced[j] = 0.5 * w.value[j], 0.5 * w.point[j]
-        _write_outer_products(job, w, job.grad_Q, member * n * n, n, w.step, w.reduced)
+        _write_outer_products(job, w, job.grad_Q, w.member * n * n, n, w.step, w.reduced)
     if is_given(job.grad_A):
-        _write_outer_products(job, w, job.grad_A, member * m * n, m, w.dual + n, w.multiplier + n)
+        _write_outer_products(job, w, job.grad_A, w.member * m * n, m, w.dual + n, w.multiplier + n)
     if is_given(job.grad_G):
         dy, y = w.dual + (n + m), w.multiplier + (n + m)
-        _write_outer_products(job, w, job.grad_G, member * k * n, k, dy, y)
+        _write_outer_products(job, w, job.grad_G, w.member * k * n, k, dy, y)
 
 
 @kernel
-def _write_vector_gradients(job: Job, w: Work, member: int, roles: Doubles) -> None:
+def _write_vector_gradients(job: Job, w: Work, roles: Doubles) -> None:
     n, m, k = w.n, w.m, w.rows - w.m
     for i in range(w.size):
         w.lower[i] = -w.dual[i] if roles[i] == AT_LOWER else 0.0
         w.upper[i] = -w.dual[i] if roles[i] == AT_UPPER else 0.0
     if is_given(job.grad_p):
-        write(job, job.grad_p, member * n, w.value, n)
+        write(job, job.grad_p, w.member * n, w.value, n)
     if is_given(job.grad_lb):
-        write(job, job.grad_lb, member * n, w.lower, n)
+        write(job, job.grad_lb, w.member * n, w.lower, n)
     if is_given(job.grad_ub):
-        write(job, job.grad_ub, member * n, w.upper, n)
+        write(job, job.grad_ub, w.member * n, w.upper, n)
     if is_given(job.grad_b):
-        write(job, job.grad_b, member * m, w.upper + n, m)
+        write(job, job.grad_b, w.member * m, w.upper + n, m)
     if is_given(job.grad_h):
-        write(job, job.grad_h, member * k, w.upper + (n + m), k)
+        write(job, job.grad_h, w.member * k, w.upper + (n + m), k)
 
 
 @kernel
-def differentiate_members(job: Job, w: Work, budget: int) -> bool:
-    """Take members until none is left or `budget` are done. True if some may be left."""
-    for _ in range(budget):
-        member = fetch_and_add(job.counters, 1)
-        if member >= job.count:
-            return False
-        record = record_of(job, w, member)
+def differentiate_members(job: Job) -> None:
+    w = take_workspace(job)
+    while take_member(job, w):
+        record = record_of(job, w)
         if record[columns.STATUS] == 0:
-            _solve_adjoint(job, w, member, record)
+            _solve_adjoint(job, w, record)
         else:
             fill(w.value, 0.0, w.n)
             fill(w.dual, 0.0, w.size)
-        _write_matrix_gradients(job, w, member)
-        _write_vector_gradients(job, w, member, record + HEADER)
-    return True
+        _write_matrix_gradients(job, w)
+        _write_vector_gradients(job, w, record + HEADER)
+        w.spent += 1

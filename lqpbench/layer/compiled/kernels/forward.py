@@ -1,8 +1,7 @@
 """The forward pass: for each member, ever stronger ways to find its active set."""
 
-from lqpbench.qp.status import Method, Status
-
 from lqpbench.layer import tuning
+from lqpbench.layer.compiled.job import Job
 from lqpbench.layer.compiled.kernels.admm import run_admm
 from lqpbench.layer.compiled.kernels.dense import copy, fill
 from lqpbench.layer.compiled.kernels.equilibrate import equilibrate, typical_curvature
@@ -11,18 +10,20 @@ from lqpbench.layer.compiled.kernels.finish import finish, guess_sides
 from lqpbench.layer.compiled.kernels.load import load, load_start
 from lqpbench.layer.compiled.kernels.multipliers import dual_over_primal, run_multipliers
 from lqpbench.layer.compiled.kernels.penalised import extend
+from lqpbench.layer.compiled.kernels.sharing import take_member, take_workspace
 from lqpbench.layer.compiled.kernels.store import store_failure, store_solution
 from lqpbench.layer.compiled.kernels.sweeps import sweep_until_settled
-from lqpbench.layer.compiled.native import fetch_and_add, is_given, kernel
-from lqpbench.layer.compiled.workspace import Job, Work
+from lqpbench.layer.compiled.native import is_given, kernel
+from lqpbench.layer.compiled.workspace import Work
+from lqpbench.qp.status import Method, Status
 
 _SOLVED, _OPEN, _UNBOUNDED = map(int, (Status.SOLVED, Status.MAX_ITER, Status.UNBOUNDED))
 _ACTIVE_SET, _ADMM, _MULTIPLIERS = map(int, (Method.ACTIVE_SET, Method.ADMM, Method.MULTIPLIERS))
 
 
 @kernel
-def _solve_from_guess(job: Job, w: Work, member: int) -> bool:
-    load_start(job, w, member)
+def _solve_from_guess(job: Job, w: Work) -> bool:
+    load_start(job, w)
     guess_sides(w, w.roundness)
     # A shared Q's factor may serve the next member, but pooled rows would make its rounding
     # depend on the members before it.
@@ -34,9 +35,9 @@ def _solve_from_guess(job: Job, w: Work, member: int) -> bool:
 
 
 @kernel
-def _solve_by_admm(job: Job, w: Work, member: int) -> bool:
+def _solve_by_admm(job: Job, w: Work) -> bool:
     equilibrate(w)
-    load_start(job, w, member)
+    load_start(job, w)
     copy(w.point, w.value, w.n)
     copy(w.multiplier, w.dual, w.size)
     extend(w, w.point)
@@ -61,32 +62,28 @@ def _unbounded_if_feasible(w: Work) -> int:
 
 
 @kernel
-def _solve_member(job: Job, w: Work, member: int) -> None:
-    status = load(job, w, member)
+def _solve_member(job: Job, w: Work) -> None:
+    status = load(job, w)
     if status != _OPEN:
-        store_failure(job, w, member, status)
-    elif not job.polish and _solve_from_guess(job, w, member):
-        store_solution(job, w, member, _ACTIVE_SET)
-    elif _solve_by_admm(job, w, member):
-        store_solution(job, w, member, _ADMM)
+        store_failure(job, w, status)
+    elif not job.polish and _solve_from_guess(job, w):
+        store_solution(job, w, _ACTIVE_SET)
+    elif _solve_by_admm(job, w):
+        store_solution(job, w, _ADMM)
     else:
         tightness = tuning.POLISH_TIGHTNESS if job.polish else 1.0
         status = run_multipliers(w, dual_over_primal(w), tightness)
         if status == _SOLVED:
-            store_solution(job, w, member, _MULTIPLIERS)
+            store_solution(job, w, _MULTIPLIERS)
         elif status == _UNBOUNDED:
-            store_failure(job, w, member, _unbounded_if_feasible(w))
+            store_failure(job, w, _unbounded_if_feasible(w))
         else:
-            store_failure(job, w, member, status)
+            store_failure(job, w, status)
 
 
 @kernel
-def solve_members(job: Job, w: Work, budget: int) -> bool:
-    """Take members until none is left or `budget` iterations are spent. True if some may be."""
-    while budget > 0:
-        member = fetch_and_add(job.counters, 1)
-        if member >= job.count:
-            return False
-        _solve_member(job, w, member)
-        budget -= 1 + w.iterations
-    return True
+def solve_members(job: Job) -> None:
+    w = take_workspace(job)
+    while take_member(job, w):
+        _solve_member(job, w)
+        w.spent += 1 + w.iterations

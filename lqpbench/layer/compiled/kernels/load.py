@@ -5,16 +5,16 @@ Scales are powers of two, so the scaled problem holds the caller's digits exactl
 
 from math import inf, isfinite, sqrt
 
-from lqpbench.qp.status import Status
-
 from lqpbench.layer import tuning
+from lqpbench.layer.compiled.job import Job
 from lqpbench.layer.compiled.kernels.convexity import is_convex
 from lqpbench.layer.compiled.kernels.dense import dot, fill
 from lqpbench.layer.compiled.kernels.quadratic import load_quadratic, nearest_power_of_two
 from lqpbench.layer.compiled.kernels.transfer import read, read_rows
 from lqpbench.layer.compiled.native import is_given, kernel
 from lqpbench.layer.compiled.structs import Doubles
-from lqpbench.layer.compiled.workspace import Job, Work
+from lqpbench.layer.compiled.workspace import Work
+from lqpbench.qp.status import Status
 
 _OPEN = int(Status.MAX_ITER)
 _INFEASIBLE, _NONCONVEX, _INVALID = map(int, (Status.INFEASIBLE, Status.NONCONVEX, Status.INVALID))
@@ -29,7 +29,7 @@ def _check_quadratic(job: Job, w: Work) -> int:
 
 @kernel
 def rescale_row(w: Work, i: int, columns: Doubles) -> float:
-    """Multiply row i of C by `columns`, bring its length near 1, and return what that divided by."""
+    """Multiply row i of C by `columns`, bring its length near 1, and return that divisor."""
     n, row = w.n, w.C + i * w.n
     for j in range(n):
         row[j] *= columns[j]
@@ -41,9 +41,9 @@ def rescale_row(w: Work, i: int, columns: Doubles) -> float:
 
 
 @kernel
-def _load_rows(job: Job, w: Work, member: int) -> bool:
+def _load_rows(job: Job, w: Work) -> bool:
     n, total = w.n, 0.0
-    read_rows(job, w, member)
+    read_rows(job, w)
     for i in range(w.rows):
         w.row_norm[n + i] = sqrt(dot(w.C + i * n, w.C + i * n, n))
         w.scale[n + i] = rescale_row(w, i, w.scale)
@@ -52,18 +52,18 @@ def _load_rows(job: Job, w: Work, member: int) -> bool:
 
 
 @kernel
-def _load_vectors(job: Job, w: Work, member: int) -> int:
+def _load_vectors(job: Job, w: Work) -> int:
     n, m = w.n, w.m
     fill(w.lower, -inf, w.size)
     fill(w.upper, inf, n)
     if is_given(job.lb):
-        read(job, w.lower, job.lb, member * job.lb_step, n)
+        read(job, w.lower, job.lb, w.member * job.lb_step, n)
     if is_given(job.ub):
-        read(job, w.upper, job.ub, member * job.ub_step, n)
-    read(job, w.lower + n, job.b, member * job.b_step, m)
-    read(job, w.upper + n, job.b, member * job.b_step, m)
-    read(job, w.upper + (n + m), job.h, member * job.h_step, w.rows - m)
-    read(job, w.p, job.p, member * job.p_step, n)
+        read(job, w.upper, job.ub, w.member * job.ub_step, n)
+    read(job, w.lower + n, job.b, w.member * job.b_step, m)
+    read(job, w.upper + n, job.b, w.member * job.b_step, m)
+    read(job, w.upper + (n + m), job.h, w.member * job.h_step, w.rows - m)
+    read(job, w.p, job.p, w.member * job.p_step, n)
     total = 0.0
     for i in range(n):
         w.p[i] *= w.scale[i]
@@ -114,19 +114,19 @@ def scale_bounds(w: Work, factors: Doubles) -> None:
 
 
 @kernel
-def load(job: Job, w: Work, member: int) -> int:
+def load(job: Job, w: Work) -> int:
     """Returns the status that the data alone decide, or MAX_ITER if the member is still open."""
     w.tol, w.max_iter, w.iterations = job.tol, job.max_iter, 0
     new_quadratic = job.Q_step != 0 or not w.matrices_loaded
     if new_quadratic:
-        finite = load_quadratic(job, w, member)
+        finite = load_quadratic(job, w)
         if job.Q_step or not w.quadratic_checked:
             w.matrix_status = _check_quadratic(job, w) if finite else _INVALID
             w.quadratic_checked = True
     if new_quadratic or job.A_step or job.G_step:
-        w.rows_finite = _load_rows(job, w, member)
+        w.rows_finite = _load_rows(job, w)
     w.matrices_loaded = True
-    vectors = _load_vectors(job, w, member) if w.rows_finite else _INVALID
+    vectors = _load_vectors(job, w) if w.rows_finite else _INVALID
     bounds = _check_bounds(w)
     scale_bounds(w, w.scale)
     # A higher status is a more basic fault.
@@ -134,14 +134,14 @@ def load(job: Job, w: Work, member: int) -> int:
 
 
 @kernel
-def load_start(job: Job, w: Work, member: int) -> None:
+def load_start(job: Job, w: Work) -> None:
     """Put the warm start, or zeros, in x and the duals."""
     n = w.n
     fill(w.value, 0.0, w.size)
     fill(w.dual, 0.0, w.size)
     if is_given(job.start_z):
-        read(job, w.value, job.start_z, member * n, n)
-        read(job, w.dual, job.start_duals, member * w.size, w.size)
+        read(job, w.value, job.start_z, w.member * n, n)
+        read(job, w.dual, job.start_duals, w.member * w.size, w.size)
         for i in range(w.size):
             w.value[i] /= w.scale[i]
             w.dual[i] *= w.scale[i]

@@ -6,8 +6,6 @@ line search. Every step lowers the augmented Lagrangian, so it converges where t
 
 from math import inf
 
-from lqpbench.qp.status import Status
-
 from lqpbench.layer import tuning
 from lqpbench.layer.compiled.kernels.admm import finish_from_multipliers
 from lqpbench.layer.compiled.kernels.certificates import proves_descent_ray, proves_infeasible
@@ -24,6 +22,7 @@ from lqpbench.layer.compiled.kernels.penalised import extend, factor_penalised, 
 from lqpbench.layer.compiled.native import kernel
 from lqpbench.layer.compiled.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.qp.status import Status
 
 _SOLVED, _OPEN = int(Status.SOLVED), int(Status.MAX_ITER)
 _INFEASIBLE, _UNBOUNDED = int(Status.INFEASIBLE), int(Status.UNBOUNDED)

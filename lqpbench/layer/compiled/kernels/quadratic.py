@@ -2,11 +2,12 @@
 
 from math import isfinite, sqrt
 
+from lqpbench.layer.compiled.job import Job
 from lqpbench.layer.compiled.kernels.dense import copy
 from lqpbench.layer.compiled.kernels.transfer import view
 from lqpbench.layer.compiled.native import kernel, power_of_two_below, primitive
 from lqpbench.layer.compiled.structs import Doubles
-from lqpbench.layer.compiled.workspace import Job, Work
+from lqpbench.layer.compiled.workspace import Work
 
 
 @primitive
@@ -44,9 +45,9 @@ def _add_columns(Q: Doubles, rows: Doubles, scale: Doubles, n: int, first: int) 
 
 
 @kernel
-def load_quadratic(job: Job, w: Work, member: int) -> bool:
+def load_quadratic(job: Job, w: Work) -> bool:
     """False if an entry is not finite. It reads the caller's Q once, in order."""
-    n, start, total = w.n, member * job.Q_step, 0.0
+    n, start, total = w.n, w.member * job.Q_step, 0.0
     _scale_variables(job, w, start)
     lead = n % 4
     rows = view(job, w.H, job.Q, start, lead * n)

@@ -4,17 +4,18 @@ from math import inf
 
 from lqpbench.layer import record as columns
 from lqpbench.layer import tuning
+from lqpbench.layer.compiled.job import FAILURES, Job
 from lqpbench.layer.compiled.kernels.dense import copy, fill
 from lqpbench.layer.compiled.kernels.transfer import write
 from lqpbench.layer.compiled.native import fetch_and_add, kernel
 from lqpbench.layer.compiled.structs import Doubles
-from lqpbench.layer.compiled.workspace import Job, Work
+from lqpbench.layer.compiled.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE, PINNED
 
 
 @kernel
-def record_of(job: Job, w: Work, member: int) -> Doubles:
-    return job.record + member * (HEADER + 2 * w.size)
+def record_of(job: Job, w: Work) -> Doubles:
+    return job.record + w.member * (HEADER + 2 * w.size)
 
 
 @kernel
@@ -41,8 +42,8 @@ def _assign_roles(w: Work, roles: Doubles) -> bool:
 
 
 @kernel
-def store_solution(job: Job, w: Work, member: int, method: int) -> None:
-    n, size, record = w.n, w.size, record_of(job, w, member)
+def store_solution(job: Job, w: Work, method: int) -> None:
+    n, size, record = w.n, w.size, record_of(job, w)
     record[columns.STATUS] = 0
     record[columns.ITERATIONS] = w.iterations
     record[columns.METHOD] = method
@@ -54,18 +55,18 @@ def store_solution(job: Job, w: Work, member: int, method: int) -> None:
     for i in range(size):
         w.value[i] *= w.scale[i]
         w.dual[i] = 0.0 if w.margin[i] < 0 else w.dual[i] / w.scale[i]
-    write(job, job.z, member * n, w.value, n)
-    write(job, job.duals, member * size, w.dual, size)
+    write(job, job.z, w.member * n, w.value, n)
+    write(job, job.duals, w.member * size, w.dual, size)
     if job.factors_step:
-        factors, first = job.factors + member * job.factors_step, w.free_count
+        factors, first = job.factors + w.member * job.factors_step, w.free_count
         length = first * (first + 1) // 2
         copy(factors, w.H_packed, length)
         copy(factors + length, w.S_packed, w.working_count * (w.working_count + 1) // 2)
 
 
 @kernel
-def store_failure(job: Job, w: Work, member: int, status: int) -> None:
-    n, size, record = w.n, w.size, record_of(job, w, member)
+def store_failure(job: Job, w: Work, status: int) -> None:
+    n, size, record = w.n, w.size, record_of(job, w)
     fill(record, 0.0, HEADER + size)
     record[columns.STATUS] = status
     record[columns.ITERATIONS] = w.iterations
@@ -73,6 +74,6 @@ def store_failure(job: Job, w: Work, member: int, status: int) -> None:
     fill(record + HEADER, PINNED, n)
     fill(record + (HEADER + size), 1.0, size)
     fill(w.value, 0.0, size)
-    write(job, job.z, member * n, w.value, n)
-    write(job, job.duals, member * size, w.value, size)
-    fetch_and_add(job.counters + 1, 1)
+    write(job, job.z, w.member * n, w.value, n)
+    write(job, job.duals, w.member * size, w.value, size)
+    fetch_and_add(job.counters + FAILURES, 1)

@@ -1,9 +1,10 @@
 """Moving numbers between the caller's tensors, of either precision, and float64 buffers."""
 
+from lqpbench.layer.compiled.job import Job
 from lqpbench.layer.compiled.kernels.dense import copy
 from lqpbench.layer.compiled.native import as_singles, kernel, primitive
 from lqpbench.layer.compiled.structs import Doubles
-from lqpbench.layer.compiled.workspace import Job, Work
+from lqpbench.layer.compiled.workspace import Work
 
 
 @kernel
@@ -36,7 +37,7 @@ def write(job: Job, tensor: Doubles, offset: int, source: Doubles, count: int) -
 
 
 @kernel
-def read_rows(job: Job, w: Work, member: int) -> None:
+def read_rows(job: Job, w: Work) -> None:
     """C = [A; G], unscaled."""
-    read(job, w.C, job.A, member * job.A_step, w.m * w.n)
-    read(job, w.C + w.m * w.n, job.G, member * job.G_step, (w.rows - w.m) * w.n)
+    read(job, w.C, job.A, w.member * job.A_step, w.m * w.n)
+    read(job, w.C + w.m * w.n, job.G, w.member * job.G_step, (w.rows - w.m) * w.n)
