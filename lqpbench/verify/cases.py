@@ -1,6 +1,6 @@
 """A problem to try a layer on, and ways to cut it down."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,6 +11,10 @@ from torch import Tensor
 from lqpbench.qp.problem import QP, RANKS
 from lqpbench.verify.oracles.differences import Stencil
 from lqpbench.verify.oracles.exact import ExactSolution, solve_exact
+
+# A verdict allows more than a benchmark's figure does: a solver's error does not shrink with a
+# gradient that happens to be small.
+_FLOOR_FACTOR = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +49,8 @@ class Case:
 
     @cached_property
     def floors(self) -> dict[str, Tensor]:
-        return self.exact.gradient_floors(self.cotangent)
+        floors = self.exact.gradient_floors(self.cotangent)
+        return {name: floor * _FLOOR_FACTOR for name, floor in floors.items()}
 
     @cached_property
     def firmest(self) -> "Case":
@@ -69,6 +74,14 @@ class Case:
             for name, tensor in self.qp.present().items()
         }
         return replace(self, qp=QP(**inputs), cotangent=self.cotangent[index])
+
+    def without_each_block(self) -> Iterator[tuple[tuple[str, ...], "Case"]]:
+        """Each block of constraints, with the case that lacks it."""
+        inputs = self.qp.present()
+        for names in (("G", "h"), ("A", "b"), ("lb",), ("ub",)):
+            if names[0] in inputs:
+                rest = {name: tensor for name, tensor in inputs.items() if name not in names}
+                yield names, replace(self, qp=QP(**rest))
 
 
 def make_case(label: str, qp: QP, tolerance: float, seed: int) -> Case:

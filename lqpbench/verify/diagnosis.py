@@ -8,12 +8,11 @@ from torch import Tensor
 
 from lqpbench.qp.problem import RANKS
 from lqpbench.verify.cases import Case
-from lqpbench.verify.oracles.exact import entry_errors, relative_error, solve_exact
+from lqpbench.verify.oracles.exact import entry_errors, relative_error
 from lqpbench.verify.running.subject import Observation
 
 _LOOSE_SOLVER = 0.05
 _LOOSE_ADVICE = "a loose tolerance, or a ridge? Tighten it, or declare Capabilities(accuracy=...)."
-_BLOCKS = {"G": ("G", "h"), "A": ("A", "b"), "lb": ("lb",), "ub": ("ub",)}
 _MOST_MEMBERS = 16
 
 
@@ -30,7 +29,8 @@ class _Evidence:
         if candidate.shape != self.actual.shape or not candidate.any():
             return False
         error = relative_error(self.actual, self.expected, self.floor)
-        return relative_error(self.actual, candidate) <= min(error / 20, 0.01)
+        left = max(relative_error(self.actual, candidate, floor) for floor in (0.0, self.floor))
+        return left <= min(error / 20, 0.01)
 
 
 def diagnose_solution(case: Case, z: Tensor) -> str:
@@ -40,11 +40,9 @@ def diagnose_solution(case: Case, z: Tensor) -> str:
     evidence = _Evidence(case, "z", z, case.exact.z, case.exact.sizes["z"])
     if found := _mixed_members(evidence, "z"):
         return found
-    for block, names in _BLOCKS.items():
-        if block in case.qp.present():
-            without = solve_exact(case.qp._replace(**dict.fromkeys(names)))
-            if evidence.matches(without.z):
-                return f"z solves the problem without {' and '.join(names)}: ignored?"
+    for names, relaxed in case.without_each_block():
+        if evidence.matches(relaxed.exact.z):
+            return f"z solves the problem without {' and '.join(names)}: ignored?"
     error = case.exact.solution_error(z).max()
     return f"z is off by {error:.1g}: {_LOOSE_ADVICE}" if error < _LOOSE_SOLVER else ""
 

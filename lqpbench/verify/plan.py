@@ -114,7 +114,13 @@ class Planner:
 
     def _recipe(self, blocks: Blocks, **knobs: Any) -> Recipe:
         dtype = "float64" if "float64" in self.capabilities.dtypes else "float32"
-        usual = {"n": 6, "batch": 3, "inequalities": 3, "equalities": 1, "dtype": dtype}
+        usual: dict[str, Any] = {
+            "n": 6,
+            "batch": 3,
+            "inequalities": 3,
+            "equalities": 1,
+            "dtype": dtype,
+        }
         knobs = usual | {"active_share": 0.65, "condition": 5} | knobs
         knobs["inequalities"] *= "G" in blocks
         knobs["equalities"] *= "A" in blocks

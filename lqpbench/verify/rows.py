@@ -27,6 +27,7 @@ def reports_from(rows: Iterable[Mapping[str, Any]]) -> list[Report]:
     names = [field.name for field in fields(Finding) if field.name != "script"]
     findings: dict[str, list[Finding]] = {}
     for row in rows:
-        values = {name: row[name] for name in names} | {"verdict": Verdict(row["verdict"])}
+        values = {name: row[name] for name in names}
+        values["verdict"] = Verdict(values["verdict"])
         findings.setdefault(row["layer"], []).append(Finding(**values))
     return [Report(layer, tuple(own)) for layer, own in findings.items()]

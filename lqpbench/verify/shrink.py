@@ -64,9 +64,7 @@ def _members(case: Case) -> Iterator[Case]:
 
 
 def _blocks(case: Case) -> Iterator[Case]:
-    for names in (("G", "h"), ("A", "b"), ("lb",), ("ub",)):
-        if names[0] in case.qp.present():
-            yield replace(case, qp=case.qp._replace(**dict.fromkeys(names)))
+    return (smaller for _, smaller in case.without_each_block())
 
 
 def _rows(case: Case) -> Iterator[Case]:

@@ -34,13 +34,19 @@ def through_a_pool(**inputs):
         (lambda _: sys.exit(0), "the backward pass raised SystemExit"),
     ],
 )
-def test_a_crash_is_a_shrunk_failure(end, words):
+@pytest.mark.usefixtures("no_shrinking")
+def test_a_crash_is_a_failure(end, words):
     before = psutil.Process().children()
     report = check_layer(lambda **inputs: in_backward(sound(**inputs), end), problems=SMALL)
     assert words in report.finding("runs").message
     assert not report.passed
-    assert "lb =" not in report.finding("runs").example
     assert set(psutil.Process().children()) <= set(before)
+
+
+@needs_fork
+def test_a_crash_is_shrunk_too():
+    report = check_layer(lambda **inputs: os._exit(1), problems=SMALL)
+    assert "lb =" not in report.finding("runs").example
 
 
 @needs_fork

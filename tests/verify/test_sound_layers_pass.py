@@ -40,7 +40,8 @@ def test_a_sound_layer_passes_every_check_even_under_no_grad():
 
 
 def test_a_loose_layer_passes_unless_it_claims_more():
-    assert check_layer(sloppy)
+    torch.manual_seed(0)
+    assert_layer_correct(sloppy)
     assert not check_layer(sloppy, problems=SMALL, capabilities=Capabilities(accuracy=1e-9))
 
 

@@ -50,8 +50,9 @@ class Stencil:
             moves = _moves(self.directions[found], self.step[found])
             z[found] = solve(displace(self.exact.qp, self.name, moves)).reshape(z[found].shape)
         size = self.exact.sizes["z"]
-        noise = (z - self.z).abs().clamp(max=noise_limit * size).nan_to_num(0.0) + _ROUNDING * size
-        blur = _NOISE_GAIN * (noise @ self.cotangent.abs()).amax(-1) / self.step
+        noise = (z - self.z).clamp(-noise_limit * size, noise_limit * size).nan_to_num(0.0)
+        rounding = _NOISE_GAIN * _ROUNDING * size * self.cotangent.abs().sum() / self.step
+        blur = _extrapolate(noise @ self.cotangent, self.step)[0].abs() + rounding
         derivative = _extrapolate(z @ self.cotangent, self.step)[0]
         return derivative, _extrapolate(self.z @ self.cotangent, self.step)[1] + blur
 

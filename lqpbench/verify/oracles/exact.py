@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -60,7 +61,7 @@ class ExactSolution:
                 continue
             gradients = KKTSystem(member, answer.active).gradients(answer.point, weights)
             for name, total in totals.items():
-                own = total[(*_own_index(index, batch_dims(name, inputs[name])), ...)]
+                own = total[_own_index(index, batch_dims(name, inputs[name]))]
                 own += (
                     gradients[name] if own.shape == gradients[name].shape else gradients[name].sum()
                 )
@@ -170,6 +171,7 @@ def comparable(name: str, gradient: Tensor | None, like: Tensor) -> Tensor:
     return (gradient + gradient.mT) / 2 if name == "Q" else gradient
 
 
-def _own_index(index: tuple[int, ...], shape: torch.Size) -> tuple[int, ...]:
+def _own_index(index: tuple[int, ...], shape: torch.Size) -> tuple[Any, ...]:
     """Where the member `index` finds its data in an input with these batch dimensions."""
-    return tuple(i % size for i, size in zip(index[len(index) - len(shape) :], shape, strict=True))
+    own = zip(index[len(index) - len(shape) :], shape, strict=True)
+    return (*(i % size for i, size in own), ...)

@@ -1,0 +1,50 @@
+"""Repeats a failed check of a QP layer, and exits with status 1 for as long as it fails.
+
+Usage: python THIS_FILE [LAYER], where LAYER is a registered name or module:callable.
+"""
+
+# Seen: the gradient of Q[0, 0] is 0.01665675 and should be 0.0333135
+
+import sys
+from math import inf  # noqa: F401
+
+import torch
+
+from lqpbench.verify import QP, reproduce
+
+
+def tensor(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+LAYER = 'qpth'
+qp = QP(
+    Q=tensor([[0.82]]),
+    p=tensor([[0.56], [0.29]]),
+)
+# The loss is (cotangent * z).sum().
+cotangent = torch.tensor([[0.62], [-1.12]], dtype=torch.float64)
+
+
+def check(layer):
+    return reproduce(
+        layer,
+        qp,
+        cotangent,
+        examination='answers',
+        check='shared',
+        input='Q',
+        tolerance=0.0002,
+        tol=1e-10,
+        timeout=60.0,
+    )
+
+
+if __name__ == "__main__":
+    layer = sys.argv[1] if len(sys.argv) > 1 else LAYER
+    if layer is None:
+        print("The layer has no importable name: pass module:callable.", file=sys.stderr)
+        sys.exit(2)
+    finding = check(layer)
+    print(finding.verdict.upper(), finding)
+    sys.exit(finding.verdict != "pass")
