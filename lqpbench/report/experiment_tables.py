@@ -58,7 +58,8 @@ def performance_table(results: Results, with_paper: bool = True) -> Table:
         beside = [
             Cell(f"{theirs[k]:.{_DECIMALS[k]}f}" if theirs else "", "muted") for k in MEASURES
         ]
-        lines.append([layer_cell(name), training, *ours, *(beside if with_paper else [])])
+        label = layer_cell(name) if name in efforts else name
+        lines.append([label, training, *ours, *(beside if with_paper else [])])
     measures = ["mean", "volatility", "Sharpe"]
     beside_names = [f"paper's {measure}" for measure in measures] if with_paper else []
     return Table(
