@@ -51,7 +51,9 @@ def _compare(subject: Subject, case: Case, name: str, gradient: Tensor) -> Outco
     entries = _entries(case, name)
     if not entries:
         return Outcome(_CHECK, name, Verdict.INCONCLUSIVE, f"{name} has no finite entry to move")
-    size = max(case.gradients[name].abs().max().item(), case.floors[name].item()) or 1.0
+    # The oracle's lower floor: on one problem, a small gradient is all the evidence there is.
+    floor = case.exact.gradient_floors(case.cotangent)[name]
+    size = max(case.gradients[name].abs().max().item(), floor.item()) or 1.0
     if name not in case.stencils:
         precision = case.tolerance * size / 2
         case.stencils[name] = choose_steps(case.exact, case.cotangent, name, entries, precision)
