@@ -8,6 +8,7 @@ POWER_STEPS = 8
 
 # Residuals: each is divided by the size of its own terms, plus these allowances.
 NORM_SHARE = 1e-3  # of the largest term of any row, for rows whose own terms all vanish
+NORM_SHARE_SINGLE = 1.0  # for constraints, which float32 data meet only as well as they round
 ROUNDING_SHARE = 1e-6  # of a bound on |Q||z|, whose rounding no solver escapes
 ROUNDING_CAP = 300.0  # times |Qz| + |p|, so that a runaway z or dual cannot excuse its own error
 REACH = 10.0  # z within this multiple of the constraint data is not a runaway

@@ -57,7 +57,7 @@ def finish(
         ledger.count(at.index, 1)
         found = solve_active_set(members, at.z, at.dual, search.side)
         residual = found.residuals.amax(dim=-1)
-        side = _move_wrong_indices(members, found, threshold)
+        side = _move_wrong_indices(members, found, threshold, ledger.tol)
         moves = (side != found.side).sum(dim=-1)
         stalled = torch.where(moves < search.fewest, 0, search.stalled + 1)
         going = (residual > threshold) & (moves > 0) & (stalled <= patience) & residual.isfinite()
@@ -68,11 +68,11 @@ def finish(
         search = _Search(side, search.fewest.minimum(moves), stalled)
 
 
-def _move_wrong_indices(members: Members, found: Candidate, threshold: float) -> Tensor:
+def _move_wrong_indices(members: Members, found: Candidate, threshold: float, tol: float) -> Tensor:
     """Activate violated rows, and release those with a wrong multiplier or with slack."""
     wrong, active = found.margin < -threshold, found.side != INACTIVE
     # Only a dependent row can have slack.
-    loose = (found.violation < -threshold) & (members.lower < members.upper)
+    loose = (found.violation < -tol) & (members.lower < members.upper)
     violated = torch.where(members.extend(found.z) < members.lower, AT_LOWER, AT_UPPER)
     return torch.where(
         active,

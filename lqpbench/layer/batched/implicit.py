@@ -9,9 +9,10 @@ from math import prod
 import torch
 from torch import Tensor
 
+from lqpbench.layer import tuning
 from lqpbench.layer.answer import Answer, roles_and_scales
 from lqpbench.layer.batched import reduced
-from lqpbench.layer.batched.algebra import times
+from lqpbench.layer.batched.algebra import largest, times
 from lqpbench.layer.gradients import Gradients, input_gradients
 from lqpbench.layer.record import AT_LOWER, AUGMENTATION, INACTIVE, STATUS
 from lqpbench.qp.problem import QP, flatten_batch
@@ -95,6 +96,7 @@ def _solve_active_set(
     Q, C = flat.Q.double(), stack_rows(flat).nan_to_num(0, 0, 0)
     weight = record[:, AUGMENTATION, None] / scales[:, n:] ** 2
     basis = reduced.make_basis(C, roles[:, :n] == INACTIVE, active[:, n:], weight)
+    saved = factors is not None
     if factors is None:
         # A failed member's NaN must not reach a shared input through a second derivative.
         Q = Q.nan_to_num(0, 0, 0)
@@ -106,10 +108,26 @@ def _solve_active_set(
     def stationarity() -> Tensor:
         return slope + 0.5 * (times(dz, Q) + times(dz, Q.mT)) + ridge * dz + times(dy, C)
 
-    for _ in range(_SOLVES):
+    # With saved factors nothing is being traced, so values may decide what work is skipped.
+    residual = slope if saved and not dz.any() else stationarity()
+    for solves in range(_SOLVES):
         excess = times(dz, C.mT) - target[:, n:]
-        step, dual_step, _ = reduced.newton_step(basis, *factors, stationarity(), excess)
+        if (
+            saved
+            and solves
+            and _is_exact(residual * basis.free, slope, excess * active[:, n:], dz, scales)
+        ):
+            break
+        step, dual_step, _ = reduced.newton_step(basis, *factors, residual, excess)
         dz, dy = dz + step, dy + dual_step
-    duals = torch.where(active, torch.cat([-stationarity(), dy], dim=-1), 0)
+        residual = stationarity()
+    duals = torch.where(active, torch.cat([-residual, dy], dim=-1), 0)
     dz, dtype = torch.where(solved, dz, 0), answer.z.dtype
     return dz.reshape(answer.z.shape).to(dtype), duals.reshape(answer.duals.shape).to(dtype)
+
+
+def _is_exact(residual: Tensor, slope: Tensor, excess: Tensor, dz: Tensor, scales: Tensor) -> bool:
+    columns, rows = scales.split([dz.shape[-1], excess.shape[-1]], dim=-1)
+    stationary = largest(residual * columns) <= tuning.EXACT * largest(slope * columns)
+    feasible = largest(excess / rows) <= tuning.EXACT * largest(dz / columns)
+    return bool((stationary & feasible).all())

@@ -28,6 +28,7 @@ class Members(NamedTuple):
         lower, upper: (batch, size).
         scale: (batch, size) the natural unit of each row of Kz.
         row_norm: (batch, size) the length of each row of K.
+        norm_share: (1, 1) how much of the size of z counts in each primal residual.
         roundness: (batch or 1, 1) the geometric mean of the eigenvalues of Q with a unit diagonal.
         reach: (batch, 1) the largest bound that is meant as a number, in natural units.
     """
@@ -39,6 +40,7 @@ class Members(NamedTuple):
     upper: Tensor
     scale: Tensor
     row_norm: Tensor
+    norm_share: Tensor
     roundness: Tensor
     reach: Tensor
 
@@ -92,15 +94,16 @@ def load(flat: QP, count: int, ridge: float, check_convexity: bool) -> tuple[Mem
     upper = torch.where(empty & ((lower == 0) | (upper < 0)), 0, upper)
 
     status = torch.where(impossible.any(-1), Status.INFEASIBLE, Status.MAX_ITER)
+    single = flat.Q.dtype is torch.float32
+    norm_share = p.new_full((1, 1), tuning.NORM_SHARE_SINGLE if single else tuning.NORM_SHARE)
     roundness = p.new_full((1, 1), tuning.ASSUMED_ROUNDNESS)
     if check_convexity:
-        single = flat.Q.dtype is torch.float32
         floor = tuning.CONVEXITY_FLOOR_SINGLE if single else tuning.CONVEXITY_FLOOR
         convex, roundness = _test_convexity(Q, floor)
         status = torch.where(convex, status, Status.NONCONVEX)
     scale = _equilibrate(Q, C).expand(count, -1)
     reach = _largest_number(sizes / scale, row_norm / scale)
-    members = Members(Q, C, p, lower, upper, scale, row_norm, roundness, reach)
+    members = Members(Q, C, p, lower, upper, scale, row_norm, norm_share, roundness, reach)
     return members, torch.where(invalid, Status.INVALID, status)
 
 

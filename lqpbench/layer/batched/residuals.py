@@ -57,7 +57,7 @@ def measure(members: Members, z: Tensor, dual: Tensor, side: Tensor) -> Measured
     norm = torch.minimum(
         largest(z / members.scale[:, :n]) * members.scale, largest(z) * members.row_norm
     )
-    primal_weight = 1 / (terms + tuning.NORM_SHARE * norm + tuning.TINY)
+    primal_weight = 1 / (terms + members.norm_share * norm + tuning.TINY)
 
     value = members.extend(z)
     slack = torch.minimum(value - members.lower, members.upper - value) * primal_weight

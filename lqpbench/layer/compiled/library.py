@@ -21,6 +21,7 @@ _ROUTINES = {
     cython_blas: ("dtrsm", "dsyrk", "dgemm"),
 }
 _ENTRY_POINTS = ("solve_members", "differentiate_members")
+_CALLERS = ("engine.py", "library.py", "threads.py")
 _DIGEST_BYTES = 32
 
 Kernel = Callable[[int], None]
@@ -28,14 +29,9 @@ Kernel = Callable[[int], None]
 
 def load_kernels() -> list[Kernel]:
     """The forward and backward entry points, which take a `Job` and release the GIL."""
-    global _jit
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
     _register_routines()
-    processor, features = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    target = binding.Target.from_triple(binding.get_process_triple())
-    machine = target.create_target_machine(cpu=processor, features=features, opt=2, jit=True)
-    name = f"lqpbench-{_build_key(f'{machine.triple} {processor} {features}')}.o"
+    machine, processor = _machine()
+    name = _file_name(processor)
     code = _read_cache(name)
     if code is None:
         print(
@@ -48,15 +44,24 @@ def load_kernels() -> list[Kernel]:
 
         code = compile_kernels(machine, _ENTRY_POINTS)
         _write_cache(name, code)
-    _jit = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
-    _jit.add_object_file(binding.ObjectFileRef.from_data(code))
-    _jit.finalize_object()
-    prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-    return [prototype(_jit.get_function_address(entry)) for entry in _ENTRY_POINTS]
+    jit = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+    jit.add_object_file(binding.ObjectFileRef.from_data(code))
+    jit.finalize_object()
+    addresses = [jit.get_function_address(entry) for entry in _ENTRY_POINTS]
+    # It owns the code, which must never be freed.
+    jit.detach()
+    return [ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address) for address in addresses]
 
 
-# It owns the loaded code.
-_jit: binding.ExecutionEngine
+def _machine() -> tuple[binding.TargetMachine, str]:
+    """LLVM's model of this processor, and its description."""
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    triple, cpu = binding.get_process_triple(), binding.get_host_cpu_name()
+    features = binding.get_host_cpu_features().flatten()
+    target = binding.Target.from_triple(triple)
+    machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+    return machine, f"{triple} {cpu} {features}"
 
 
 def _register_routines() -> None:
@@ -72,15 +77,15 @@ def _register_routines() -> None:
             binding.add_symbol(f"lqpbench_{routine}", address_of(capsule, name_of(capsule)))
 
 
-def _build_key(processor: str) -> str:
-    """A digest of all that the machine code depends on."""
+def _file_name(processor: str) -> str:
+    """Named after a digest of all that the machine code depends on."""
     layer = Path(__file__).parents[1]
     sources = [layer / "tuning.py", layer / "record.py", layer.parent / "qp" / "status.py"]
-    sources += sorted((layer / "compiled").rglob("*.py"))
+    sources += sorted(p for p in (layer / "compiled").rglob("*.py") if p.name not in _CALLERS)
     digest = hashlib.sha256(f"{processor} {llvmlite.__version__}".encode())
     for path in sources:
         digest.update(path.read_bytes())
-    return digest.hexdigest()[:20]
+    return f"lqpbench-{digest.hexdigest()[:20]}.o"
 
 
 def _cache_folders() -> list[Path]:

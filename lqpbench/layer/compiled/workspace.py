@@ -81,6 +81,7 @@ class Work(Struct):
     run_end: int
     spent: int
     tol: float
+    norm_share: float
     max_iter: int
     iterations: int
     matrices_loaded: int

@@ -84,7 +84,7 @@ def _move_wrong_indices(w: Work, threshold: float) -> int:
         elif i >= w.n + w.m or i < w.n:
             # Only a dependent row can have slack.
             slack = (w.upper[i] - w.value[i]) * w.primal_weight[i] if i >= w.n else 0.0
-            if wrong or slack > threshold:
+            if wrong or slack > w.tol:
                 w.side[i] = INACTIVE
                 moves += 1
     return moves

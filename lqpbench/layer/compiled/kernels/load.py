@@ -117,6 +117,7 @@ def scale_bounds(w: Work, factors: Doubles) -> None:
 def load(job: Job, w: Work) -> int:
     """Returns the status that the data alone decide, or MAX_ITER if the member is still open."""
     w.tol, w.max_iter, w.iterations = job.tol, job.max_iter, 0
+    w.norm_share = tuning.NORM_SHARE_SINGLE if job.single else tuning.NORM_SHARE
     new_quadratic = job.Q_step != 0 or not w.matrices_loaded
     if new_quadratic:
         finite = load_quadratic(job, w)

@@ -64,7 +64,7 @@ def _weigh(w: Work) -> None:
     for i in range(w.size):
         terms = abs(x[i]) if i < n else absolute_dot(w.C + (i - n) * n, x, n)
         norm = min(primal, primal_unscaled * w.row_norm[i] / w.scale[i])
-        w.primal_weight[i] = 1 / (terms + tuning.NORM_SHARE * norm + tuning.TINY)
+        w.primal_weight[i] = 1 / (terms + w.norm_share * norm + tuning.TINY)
 
 
 @kernel

@@ -1,0 +1,25 @@
+import pytest
+import torch
+
+from lqpbench.problems.planted import Recipe, plant
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture
+def planted():
+    """Three small members with every block, and their known solutions."""
+    return plant(Recipe(n=5, batch=3, inequalities=3, equalities=1, seed=1))
+
+
+@pytest.fixture
+def leaves(planted):
+    return [tensor.clone().requires_grad_() for tensor in planted.qp]
+
+
+@pytest.fixture
+def tensor():
+    return lambda values: torch.tensor(values, dtype=torch.float64)
