@@ -15,7 +15,7 @@ baseline: install
 	$(BIN)/python -m benchmarks.deterministic benchmarks/baseline
 
 asv-smoke: install
-	LQPBENCH_GRID=smoke $(BIN)/asv run --python=same --dry-run --quick --show-stderr
+	LQPBENCH_GRID=smoke $(BIN)/asv run --python=same --dry-run --show-stderr
 
 dashboard: install
 	$(BIN)/asv run --show-stderr --skip-existing-commits $(ARGS) -- "--max-count=$(COMMITS) HEAD"
