@@ -1,14 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
 .PHONY: bench test lint install
 
 bench: install
 	$(BIN)/lqpbench bench $(ARGS)
 
+# Compile the kernels once, before two workers both try. Idle BLAS threads would spin.
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	@$(BIN)/python -c "import lqpbench.layer.compiled.engine"
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
