@@ -1,10 +1,12 @@
 """`QPLayer` and `solve_qp`."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.autograd import differentiable_solve
@@ -120,8 +122,24 @@ def _solve(
         inputs = tuple(map(_undo_autocast, inputs))
     qp, batch = check_inputs(*inputs)
     start = None if warm_start is None else _as_start(warm_start, qp, batch)
-    solve = traceable_solve if torch.compiler.is_compiling() else differentiable_solve
-    return qp, solve(qp, batch, settings, start)
+    return qp, _route()(qp, batch, settings, start)
+
+
+def _route() -> Callable[..., Answer]:
+    """Tracers need the custom operator, which knows only plain reverse mode."""
+    if not (torch.compiler.is_compiling() or _is_tracing()):
+        return differentiable_solve
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return torch.compiler.disable(differentiable_solve)
+    return traceable_solve
+
+
+def _is_tracing() -> bool:
+    """Whether `make_fx` or a fake-tensor mode is watching."""
+    if not torch._C._len_torch_dispatch_stack():
+        return False
+    keys = torch._C._TorchDispatchModeKey
+    return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.PROXY, keys.FAKE))
 
 
 def _undo_autocast(value: Any) -> Any:

@@ -27,9 +27,21 @@ def differentiable_solve(
     qp: QP, batch: tuple[int, ...], settings: Settings, start: Start | None
 ) -> Answer:
     transformed = torch._C._are_functorch_transforms_active()
+    if transformed:
+        _refuse_nested_forward_mode()
     options = _Options(batch, settings, not transformed and wants_gradient(qp))
     function = _TransformableSolve if transformed else _Solve
     return Answer(*function.apply(*qp, *(start or (None, None))[:2], options))
+
+
+def _refuse_nested_forward_mode() -> None:
+    """Torch does not differentiate a custom `jvp` in forward mode, and would return zeros."""
+    levels = [level.key() for level in torch._C._functorch.get_interpreter_stack()]
+    if levels.count(torch._C._functorch.TransformType.Jvp) > 1:
+        raise NotImplementedError(
+            "QPLayer takes one level of forward-mode differentiation, not two; "
+            "use torch.func.hessian, or jacrev in place of one jacfwd or jvp."
+        )
 
 
 def wants_gradient(qp: QP) -> bool:
@@ -102,8 +114,8 @@ class _Solve(torch.autograd.Function):
 class _TransformableSolve(_Solve):
     """The form that `torch.func` needs. Calling it costs more than a small solve does."""
 
-    forward = staticmethod(_forward)
-    setup_context = staticmethod(_save)
+    forward = staticmethod(_forward)  # type: ignore[assignment]
+    setup_context = staticmethod(_save)  # type: ignore[assignment]
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *arguments: Any) -> Any:

@@ -2,14 +2,15 @@
 
 # Convexity: Q passes if it is positive definite once its diagonal is raised by these shares.
 CONVEXITY_MARGIN = 4e-6  # of the largest eigenvalue, with Q scaled to a unit diagonal
-CONVEXITY_FLOOR = 1e-8  # of the largest diagonal entry, which lets zero entries round to negative
+CONVEXITY_FLOOR = 2e-9  # of the largest diagonal entry, which lets zero entries round to negative
 CONVEXITY_FLOOR_SINGLE = 2e-7
 POWER_STEPS = 8
 
 # Residuals: each is divided by the size of its own terms, plus these allowances.
 NORM_SHARE = 1e-3  # of the largest term of any row, for rows whose own terms all vanish
-NORM_SHARE_SINGLE = 1.0  # for constraints, which float32 data meet only as well as they round
+NORM_SHARE_SINGLE = 0.1  # for constraints, which float32 data meet only as well as they round
 ROUNDING_SHARE = 1e-6  # of a bound on |Q||z|, whose rounding no solver escapes
+ROUNDING_SHARE_SINGLE = 0.3
 ROUNDING_CAP = 300.0  # times |Qz| + |p|, so that a runaway z or dual cannot excuse its own error
 REACH = 10.0  # z within this multiple of the constraint data is not a runaway
 PRACTICALLY_INFINITE = 1e15
@@ -26,9 +27,19 @@ CANCELLING = 1e-11  # multipliers that cancel to this share of themselves are st
 SAFE_PIVOT = 1e-9  # below this relative pivot, rank is decided by pivoting
 FLAT = 1e-12  # the relative pivot of a direction without curvature
 DEPENDENT = 1e-7  # the distance of a dependent unit row from the span of the others
+# In float32 data, pivots and distances below these are first taken for rounding, and as real only
+# if that leaves an equation unmet.
+SAFE_PIVOT_SINGLE = 1e-4
+FLAT_SINGLE = 3e-6
+DEPENDENT_SINGLE = 3e-6
 INEQUALITY_LENGTH = 0.125  # so that pivoting keeps an equality before an inequality that repeats it
 GUESS_PATIENCE = 2  # rounds without progress that the finish allows after a first guess
 ADMM_PATIENCE = 1
+
+# Costs that stand this far above all others, such as masked logits, would swamp the rest. While
+# the active set is sought they are cut down to a multiple of the others.
+OVERWHELMING = 1e6
+SOFTENED = 100.0
 
 # ADMM.
 EQUILIBRATION_PASSES = 6

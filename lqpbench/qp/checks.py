@@ -66,7 +66,10 @@ def _as_bound(name: str, bound: Any, Q: Tensor, n: int) -> Tensor | None:
     if bound is None:
         return None
     if not isinstance(bound, Tensor) and isinstance(bound, Real):
-        return torch.full((), float(bound), dtype=Q.dtype, device=Q.device)
+        number = float(bound)
+        if abs(number) > torch.finfo(Q.dtype).max:
+            number *= torch.inf
+        return torch.full((), number, dtype=Q.dtype, device=Q.device)
     _check_like_q(name, bound, Q)
     if bound.ndim and bound.shape[-1] not in (1, n):
         raise InputError(

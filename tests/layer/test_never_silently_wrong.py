@@ -47,3 +47,49 @@ def test_float32_is_as_accurate_as_its_data(engine):
             assert solution.z.dtype == solution.box_dual.dtype == torch.float32
             value = objective(problem.natural, solution.z).item()
             assert value == pytest.approx(problem.optimum, rel=1e-4, abs=1e-4), seed
+
+
+@pytest.mark.parametrize("mask", [1e9, 1e12, 1e30])
+@pytest.mark.parametrize("ridge", [0, 0.01])
+def test_masked_costs_do_not_blind_the_rest(engine, mask, ridge):
+    generator = torch.Generator().manual_seed(0)
+    p = -torch.rand(20, 12, generator=generator, dtype=torch.float64)
+    G = 0.5 + torch.rand(20, 1, 12, generator=generator, dtype=torch.float64)
+    masked = torch.arange(12) % 3 == 0
+    Q, h = ridge * torch.eye(12).double(), torch.tensor([2.5]).double()
+    z = solve_qp(Q, p.masked_fill(masked, mask), G, h, lb=0, ub=1, engine=engine).z
+    torch.testing.assert_close(z, solve_qp(Q, p, G, h, lb=0, ub=(~masked).double()).z)
+
+
+def test_a_huge_cost_is_paid_when_it_must_be(engine, tensor):
+    simplex = {"A": tensor([[1, 1, 1]]), "b": tensor([1.5]), "lb": 0, "ub": 1}
+    z = solve_qp(torch.zeros(3, 3).double(), tensor([1, 2e8, 1e8]), **simplex, engine=engine).z
+    assert z.tolist() == pytest.approx([1, 0, 0.5])
+
+
+def test_float32_rounding_is_not_taken_for_rank(engine):
+    def normal(*shape):
+        return torch.randn(16, *shape, generator=generator, dtype=torch.float64)
+
+    generator = torch.Generator().manual_seed(0)
+    A, X, p = normal(10, 8) @ normal(8, 20), normal(10, 20), normal(20)
+    b, identity = (A @ normal(20, 1))[..., 0], torch.eye(20).double()
+    single = solve_qp(identity.float(), p.float(), A=A.float(), b=b.float(), engine=engine)
+    torch.testing.assert_close(
+        single.z.double(), solve_qp(identity, p, A=A, b=b).z, atol=1e-4, rtol=0
+    )
+
+    budget = {"A": torch.ones(1, 20), "b": torch.ones(1)}
+    riskless = solve_qp((X.mT @ X).float(), torch.zeros(20), **budget, engine=engine)
+    assert riskless.degenerate.all()
+    assert (X @ riskless.z.double()[..., None]).abs().max() < 1e-3
+
+
+def test_large_unrelated_numbers_excuse_nothing(engine, tensor):
+    settings, identity = {"engine": engine, "on_failure": "mask"}, torch.eye(2).double()
+    empty_row = {"G": tensor([[0, 0]]), "h": tensor([-1]), "lb": -1e13, "ub": 1e13}
+    assert solve_qp(identity, tensor([0, 0]), **empty_row, **settings).status == Status.INFEASIBLE
+    assert not solve_qp(0 * identity, tensor([1e15, -1]), lb=0, **settings).solved
+    saddle = solve_qp(tensor([1e8, -1]).diag(), tensor([0, 0]), lb=-1, ub=1, **settings)
+    assert saddle.status == Status.NONCONVEX
+    assert solve_qp(torch.eye(1), -torch.ones(1), ub=1e100, **settings).z == 1

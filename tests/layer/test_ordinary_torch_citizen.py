@@ -8,10 +8,11 @@ import psutil
 import pytest
 import threadpoolctl
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from lqpbench import Method, QPLayer, solve_qp
+from lqpbench import Method, QPLayer, Status, solve_qp
 from lqpbench.problems.generators import paper
 from tests.layer.awkward import awkward
 
@@ -135,7 +136,9 @@ class _Devices(TorchDispatchMode):
 
 def test_no_tensor_is_made_on_the_default_device(engine):
     """With the default device elsewhere, any tensor that does not follow the inputs shows."""
-    problems, methods = [awkward(seed).qp for seed in range(12)], set()
+    pool = [awkward(seed) for seed in range(60)]
+    failing = {each.status: each.qp for each in pool[::-1] if each.status != Status.SOLVED}
+    problems, methods = [problem.qp for problem in pool[:4]] + list(failing.values()), set()
     for qp in problems:
         for leaf in qp.present().values():
             leaf.requires_grad_()
@@ -145,7 +148,23 @@ def test_no_tensor_is_made_on_the_default_device(engine):
             solution = solve_qp(*qp, **settings)
             solution.z.sum().backward(retain_graph=True)
             torch.autograd.grad(solution.z.sum(), qp.Q, create_graph=True)
-            solve_qp(*qp, **settings, warm_start=solution, ridge=0.1)
+            if solution.solved:
+                solve_qp(*qp, **settings, warm_start=solution, ridge=0.1)
             methods.add(Method(solution.method.item()))
     assert devices.seen == {"cpu"}
     assert methods >= {Method.NONE, Method.ADMM, Method.FALLBACK}
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
+def test_tracers_and_transforms_never_give_silent_zeros(tensor):
+    def total(diagonal):
+        return QPLayer()(diagonal.diag(), -torch.ones_like(diagonal), lb=-9).sum()
+
+    q = tensor([1, 2])
+    assert make_fx(total)(q)(2 * q).item() == pytest.approx(0.75)
+    tangent = torch.compile(lambda q: torch.func.jvp(total, (q,), (q,))[1], backend="aot_eager")
+    assert tangent(q).item() == pytest.approx(-1.5)
+    gradient = torch.compile(torch.func.grad(total), backend="aot_eager")
+    assert gradient(q).tolist() == pytest.approx([-1, -0.25])
+    with pytest.raises(NotImplementedError, match="hessian"):
+        torch.func.jacfwd(torch.func.jacfwd(total))(q)

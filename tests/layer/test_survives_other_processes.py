@@ -109,7 +109,7 @@ def builds(monkeypatch):
     """Stands in for the compiler, with the code that it made for this process."""
     from lqpbench.layer.compiled import compiler, engine  # noqa: F401
 
-    code, calls = library._read_cache(library._file_name(library._machine()[1])), []
+    code, calls = library._read_cache(library._file_name(library.host_machine()[1])), []
     monkeypatch.setattr(compiler, "compile_kernels", lambda *_: calls.append(1) or code)
     return calls
 

@@ -20,6 +20,7 @@ class Candidate(NamedTuple):
         z, dual, margin, violation: as in `Measured`.
         side: (batch, size) the active set.
         residuals: (batch, 2) primal and dual; infinite if the system could not be solved.
+        equation_residual: (batch,) the same without bounds and signs.
         unknown: (batch, size) the free variables, then the working rows.
         augmentation: (batch, 1).
         H, S: the two Cholesky factors.
@@ -31,6 +32,7 @@ class Candidate(NamedTuple):
     violation: Tensor
     side: Tensor
     residuals: Tensor
+    equation_residual: Tensor
     unknown: Tensor
     augmentation: Tensor
     H: Tensor
@@ -42,18 +44,25 @@ def overwrite(whole: Candidate, mask: Tensor, part: Candidate) -> None:
         target[mask] = source
 
 
-def solve_active_set(members: Members, z: Tensor, dual: Tensor, side: Tensor) -> Candidate:
+def solve_active_set(
+    members: Members, z: Tensor, dual: Tensor, side: Tensor, tol: float
+) -> Candidate:
     n, active = members.n, side != INACTIVE
     z = torch.where(active[:, :n], active_bounds(members, side)[:, :n], z)
     dual = torch.where(active, dual, 0)
     unknown = torch.cat([~active[:, :n], active[:, n:]], dim=-1)
     candidate, trusted = _solve(members, z, dual, side, unknown, None)
     trusted &= unknown[:, n:].sum(-1) <= unknown[:, :n].sum(-1)
-    if not trusted.all():
+    floors = [(tuning.DEPENDENT_SINGLE, tuning.FLAT_SINGLE)] if members.single else []
+    for dependent, flat in [*floors, (tuning.DEPENDENT, tuning.FLAT)]:
+        if trusted.all():
+            break
         rest = ~trusted
-        members = take(members, rest)
-        kept = _regular_part(members, unknown[rest])
-        overwrite(candidate, rest, _solve(members, z[rest], dual[rest], side[rest], *kept)[0])
+        some = take(members, rest)
+        kept = _regular_part(some, unknown[rest], dependent, flat)
+        found = _solve(some, z[rest], dual[rest], side[rest], *kept)[0]
+        overwrite(candidate, rest, found)
+        trusted[rest] = found.equation_residual <= tol
     return candidate
 
 
@@ -74,7 +83,8 @@ def _solve(
     )
     point = measure(members, z, dual, side)
     error = torch.full_like(augmentation, torch.inf)
-    refining = (pivot > (tuning.SAFE_PIVOT if regular else 0)).unsqueeze(-1)
+    safe = tuning.SAFE_PIVOT_SINGLE if members.single else tuning.SAFE_PIVOT
+    refining = (pivot > (safe if regular else 0)).unsqueeze(-1)
     for _ in range(tuning.REFINEMENTS):
         if not refining.any():
             break
@@ -83,8 +93,11 @@ def _solve(
         previous, error = error, torch.where(refining, largest(removable * unknown), error)
         refining = refining & (error > tuning.EXACT) & (error <= 0.5 * previous)
     residuals = torch.where(error < torch.inf, point.residuals(side), torch.inf)
+    unmet = largest(torch.cat([point.stationarity, point.violation, error], dim=-1)).squeeze(-1)
     measured = (point.z.clone(), point.dual, point.margin, point.violation)
-    candidate = Candidate(*measured, side.clone(), residuals, unknown.clone(), augmentation, H, S)
+    candidate = Candidate(
+        *measured, side.clone(), residuals, unmet, unknown.clone(), augmentation, H, S
+    )
     return candidate, error.squeeze(-1) <= tuning.SIGNIFICANT
 
 
@@ -106,7 +119,9 @@ def _basis(members: Members, unknown: Tensor, augmentation: Tensor) -> reduced.B
     return reduced.make_basis(members.C, unknown[:, :n], unknown[:, n:], weight)
 
 
-def _regular_part(members: Members, unknown: Tensor) -> tuple[Tensor, Tensor]:
+def _regular_part(
+    members: Members, unknown: Tensor, dependent: float, flat: float
+) -> tuple[Tensor, Tensor]:
     """Drop dependent rows, then variables along which the objective is flat."""
     n = members.n
     free, working = unknown[:, :n], unknown[:, n:]
@@ -114,9 +129,9 @@ def _regular_part(members: Members, unknown: Tensor) -> tuple[Tensor, Tensor]:
     is_equality = (members.lower == members.upper)[:, n:]
     lengths = torch.where(is_equality, 1, tuning.INEQUALITY_LENGTH) * working / members.scale[:, n:]
     rows = members.C * lengths.unsqueeze(-1) * columns.unsqueeze(-2)
-    working = independent_rows(rows, tuning.DEPENDENT)
+    working = independent_rows(rows, dependent)
     top = largest(diagonal(members.Q) * columns**2)
     augmentation = torch.where(top > 0, top, 1)
     basis = _basis(members, torch.cat([free, working], dim=-1), augmentation)
     H = reduced.augmented(members.Q, basis) * (free.unsqueeze(-1) & free.unsqueeze(-2))
-    return torch.cat([positive_pivots(H, tuning.FLAT), working], dim=-1), augmentation
+    return torch.cat([positive_pivots(H, flat), working], dim=-1), augmentation

@@ -20,9 +20,9 @@ def run_admm(ledger: Ledger, members: Members, at: Iterate) -> tuple[Members, It
     # A coarse rho is the same for more members, which then share a shared Q's factor.
     rho = 2 ** (tuning.FIRST_RHO * typical_curvature(members, members.roundness)).log2().round()
     for attempt in range(tuning.ADMM_ROUNDS):
-        at, rho = _round(ledger, members, at, rho, tuning.ADMM_CALM * (attempt + 1))
+        at, rho = _round(ledger, members, at, rho, attempt)
         finish(ledger, members, at, sides(members, at.dual), tuning.ADMM_PATIENCE, Method.ADMM)
-        going = ledger.may_continue(at.index)
+        going = ledger.may_continue(at.place)
         members, at, rho = take(members, going), take(at, going), rho[going]
         if not going.any():
             break
@@ -30,7 +30,7 @@ def run_admm(ledger: Ledger, members: Members, at: Iterate) -> tuple[Members, It
 
 
 def _round(
-    ledger: Ledger, members: Members, at: Iterate, rho: Tensor, enough_calm: int
+    ledger: Ledger, members: Members, at: Iterate, rho: Tensor, attempt: int
 ) -> tuple[Iterate, Tensor]:
     unbounded = members.lower.isinf() & members.upper.isinf()
     weight = torch.where(unbounded, tuning.UNBOUNDED_WEIGHT, torch.ones_like(at.dual))
@@ -40,21 +40,23 @@ def _round(
 
     def update(v: Tensor) -> tuple[Tensor, Tensor]:
         point = members.project(v)
-        z = cholesky_solve(factor, members.fold(penalty * (2 * point - v)) - members.p)
+        z = cholesky_solve(factor, members.fold(penalty * (2 * point - v)) - members.soft_p)
         return point, members.extend(z)
 
-    allowed = (ledger.remaining(at.index) - 1).clamp(0, tuning.ADMM_STEPS)
+    allowed = (ledger.remaining(at.place) - 1).clamp(0, tuning.ADMM_STEPS)
     steps, calm = allowed.clamp(max=1), torch.zeros_like(allowed)
     v = members.project(members.extend(at.z)) + at.dual / penalty
     anderson = _Anderson(v, penalty.sqrt())
     point, value = update(v)
-    while (moving := (steps < allowed) & (calm < enough_calm)).any():
-        inactive, advanced = v == point, anderson.advance(v, tuning.RELAXATION * (value - point))
+    while (moving := (steps < allowed) & (calm < tuning.ADMM_CALM * (attempt + 1))).any():
+        inactive, step = v == point, tuning.RELAXATION * (value - point)
+        # Where one round will do, acceleration costs more than it saves.
+        advanced = anderson.advance(v, step) if attempt else v + step
         v = torch.where(moving.unsqueeze(-1), advanced, v)
         point, value = update(v)
         steps, calm = steps + moving, torch.where(((v == point) == inactive).all(-1), calm + 1, 0)
-    ledger.count(at.index, steps)
-    at = Iterate(at.index, point[:, : members.n], penalty * (v - point))
+    ledger.count(at.place, steps)
+    at = Iterate(at.place, point[:, : members.n], penalty * (v - point))
     return at, rho * _rho_correction(members, value, point, at.dual)
 
 
@@ -66,7 +68,7 @@ def _rho_correction(members: Members, value: Tensor, point: Tensor, dual: Tensor
         return largest(stacked.sum(dim=0)) / (largest(stacked).amax(dim=0) + tuning.TINY) + 1e-16
 
     n, scale = members.n, members.scale
-    terms = (times(value[:, :n], members.Q), members.p, members.fold(dual))
+    terms = (times(value[:, :n], members.Q), members.soft_p, members.fold(dual))
     ratio = relative(value / scale, -point / scale) / relative(*(t * scale[:, :n] for t in terms))
     return ratio.sqrt().nan_to_num(1).clamp(1 / tuning.RHO_CHANGE, tuning.RHO_CHANGE)
 
@@ -90,7 +92,7 @@ class _Anderson:
         self._slot = (self._slot + 1) % tuning.ANDERSON_MEMORY
         changes = self._residual_changes.masked_fill_(worse.unsqueeze(-1), 0)
         products = changes @ changes.mT
-        trace = diagonal(products).sum(dim=-1, keepdim=True)
+        trace = diagonal(products).sum(dim=-1, keepdim=True) + norm
         diagonal(products).add_(tuning.ANDERSON_REGULARISATION * trace + tuning.TINY)
         mix = cholesky_solve(cholesky(products)[0], times(residual, changes.mT)).nan_to_num(0, 0, 0)
         advanced = torch.where(worse, self._last_point, plain - times(mix, self._point_changes))

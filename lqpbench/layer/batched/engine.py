@@ -14,7 +14,7 @@ from lqpbench.layer.batched.implicit import pull_back
 from lqpbench.layer.batched.ledger import Ledger, split_factors
 from lqpbench.layer.batched.members import Members, load, take
 from lqpbench.layer.batched.multipliers import run_multipliers
-from lqpbench.layer.batched.penalised import dual_over_primal
+from lqpbench.layer.batched.penalised import dual_over_primal, soften_costs
 from lqpbench.layer.gradients import Gradients
 from lqpbench.layer.record import STATUS
 from lqpbench.qp.problem import QP, flatten_batch
@@ -76,6 +76,7 @@ def _flatten(tensors: Sequence[Tensor], batch: tuple[int, ...]) -> list[Tensor]:
 
 def _solve_slice(flat: QP, answer: Answer, settings: Settings, start: Start | None) -> None:
     members, status = load(flat, len(answer.z), settings.ridge, settings.check_convexity)
+    members = soften_costs(members)
     ledger = Ledger(answer, status, settings.tolerance(flat.Q.dtype), settings.max_iter)
     z, dual = (answer.z, answer.duals) if start is None else (start.z, start.duals)
     index = torch.arange(len(z), device=z.device)
@@ -83,12 +84,12 @@ def _solve_slice(flat: QP, answer: Answer, settings: Settings, start: Start | No
     polish = start is not None and start.polish
 
     some, at = _still_open(ledger, members, everyone)
-    if len(at.index) and (start is not None or (flat.lb is flat.ub is flat.G is None)):
+    if len(at.place) and (start is not None or (flat.lb is flat.ub is flat.G is None)):
         _finish_from_guess(ledger, some, at)
         some, at = _still_open(ledger, some, at)
-    if len(at.index) and not polish:
+    if len(at.place) and not polish:
         some, at = run_admm(ledger, some, at)
-    if len(at.index):
+    if len(at.place):
         tightness = tuning.POLISH_TIGHTNESS if polish else 1.0
         run_multipliers(ledger, some, at, dual_over_primal(some, at.z), tightness)
     if (has_ray := ledger.status(index) == Status.UNBOUNDED).any():
@@ -96,7 +97,7 @@ def _solve_slice(flat: QP, answer: Answer, settings: Settings, start: Start | No
 
 
 def _still_open(ledger: Ledger, members: Members, at: Iterate) -> tuple[Members, Iterate]:
-    going = ledger.may_continue(at.index)
+    going = ledger.may_continue(at.place)
     return take(members, going), take(at, going)
 
 
@@ -110,7 +111,9 @@ def _finish_from_guess(ledger: Ledger, members: Members, at: Iterate) -> None:
 def _confirm_unbounded(ledger: Ledger, members: Members, index: Tensor) -> None:
     """A descent ray proves it only if some point is feasible, so project 0 onto the constraints."""
     zero, dual = torch.zeros_like(members.p), torch.zeros_like(members.lower)
-    projection = members._replace(Q=torch.diag_embed(members.scale[:, : members.n] ** -2), p=zero)
+    projection = members._replace(
+        Q=torch.diag_embed(members.scale[:, : members.n] ** -2), p=zero, soft_p=zero
+    )
     outputs = (zero.clone(), dual.clone(), ledger.blank_records(len(index)), zero[:, :0])
     trial = Ledger(Answer(*outputs), Status.MAX_ITER, ledger.tol, ledger.max_iter)
     places = torch.arange(len(index), device=index.device)

@@ -18,12 +18,12 @@ class Iterate(NamedTuple):
     """Where each open member stands.
 
     Attributes:
-        index: (batch,) its place in the ledger.
+        place: (batch,) its index in the ledger.
         z: (batch, n).
         dual: (batch, size).
     """
 
-    index: Tensor
+    place: Tensor
     z: Tensor
     dual: Tensor
 
@@ -49,22 +49,22 @@ def finish(
     """
     threshold = min(ledger.tol, tuning.SIGNIFICANT)
     search = _Search(
-        side, torch.full_like(at.index, side.shape[-1] + 1), torch.zeros_like(at.index)
+        side, torch.full_like(at.place, side.shape[-1] + 1), torch.zeros_like(at.place)
     )
-    going = ledger.may_continue(at.index)
+    going = ledger.may_continue(at.place)
     while going.any():
         members, at, search = take(members, going), take(at, going), take(search, going)
-        ledger.count(at.index, 1)
-        found = solve_active_set(members, at.z, at.dual, search.side)
+        ledger.count(at.place, 1)
+        found = solve_active_set(members, at.z, at.dual, search.side, ledger.tol)
         residual = found.residuals.amax(dim=-1)
         side = _move_wrong_indices(members, found, threshold, ledger.tol)
         moves = (side != found.side).sum(dim=-1)
         stalled = torch.where(moves < search.fewest, 0, search.stalled + 1)
         going = (residual > threshold) & (moves > 0) & (stalled <= patience) & residual.isfinite()
-        going &= ledger.may_continue(at.index)
+        going &= ledger.may_continue(at.place)
         if (done := ~going & (residual <= ledger.tol)).any():
-            _conclude(ledger, take(members, done), at.index[done], take(found, done), method)
-        at = Iterate(at.index, found.z, found.dual)
+            _conclude(ledger, take(members, done), at.place[done], take(found, done), method)
+        at = Iterate(at.place, found.z, found.dual)
         search = _Search(side, search.fewest.minimum(moves), stalled)
 
 
@@ -101,7 +101,9 @@ def _conclude(
     weak = (found.side != INACTIVE) & (found.margin <= min(ledger.tol, tuning.SIGNIFICANT))
     if (retry := weak.any(dim=-1)).any():
         some, side = take(members, retry), torch.where(weak, INACTIVE, found.side)[retry]
-        released = _certify(some, solve_active_set(some, found.z[retry], found.dual[retry], side))
+        released = _certify(
+            some, solve_active_set(some, found.z[retry], found.dual[retry], side, ledger.tol)
+        )
         good = released.residuals.amax(dim=-1) <= ledger.tol
         overwrite(found, retry.masked_scatter(retry, good), take(released, good))
     if (good := found.residuals.amax(dim=-1) <= ledger.tol).any():

@@ -25,10 +25,11 @@ class Members(NamedTuple):
         Q: (batch or 1, n, n) symmetric.
         C: (batch or 1, rows, n).
         p: (batch, n).
+        soft_p: (batch, n) p for the splitting methods, with overwhelming costs cut down.
         lower, upper: (batch, size).
         scale: (batch, size) the natural unit of each row of Kz.
         row_norm: (batch, size) the length of each row of K.
-        norm_share: (1, 1) how much of the size of z counts in each primal residual.
+        single: (1,) whether the data came as float32.
         roundness: (batch or 1, 1) the geometric mean of the eigenvalues of Q with a unit diagonal.
         reach: (batch, 1) the largest bound that is meant as a number, in natural units.
     """
@@ -36,11 +37,12 @@ class Members(NamedTuple):
     Q: Tensor
     C: Tensor
     p: Tensor
+    soft_p: Tensor
     lower: Tensor
     upper: Tensor
     scale: Tensor
     row_norm: Tensor
-    norm_share: Tensor
+    single: Tensor
     roundness: Tensor
     reach: Tensor
 
@@ -86,7 +88,7 @@ def load(flat: QP, count: int, ridge: float, check_convexity: bool) -> tuple[Mem
     invalid = ~total.isfinite() | lower.isnan().any(-1) | upper.isnan().any(-1)
 
     sizes = torch.stack([lower, upper]).abs()
-    noise = tuning.NEGLIGIBLE_BOUND * _largest_number(sizes, torch.ones_like(upper))
+    noise = tuning.NEGLIGIBLE_BOUND * _largest_number(sizes[..., n:], 1)
     empty = row_norm == 0
     impossible = (lower > upper) | lower.isposinf() | upper.isneginf()
     impossible |= empty & ((lower > noise) | (upper < -noise))
@@ -95,7 +97,6 @@ def load(flat: QP, count: int, ridge: float, check_convexity: bool) -> tuple[Mem
 
     status = torch.where(impossible.any(-1), Status.INFEASIBLE, Status.MAX_ITER)
     single = flat.Q.dtype is torch.float32
-    norm_share = p.new_full((1, 1), tuning.NORM_SHARE_SINGLE if single else tuning.NORM_SHARE)
     roundness = p.new_full((1, 1), tuning.ASSUMED_ROUNDNESS)
     if check_convexity:
         floor = tuning.CONVEXITY_FLOOR_SINGLE if single else tuning.CONVEXITY_FLOOR
@@ -103,11 +104,12 @@ def load(flat: QP, count: int, ridge: float, check_convexity: bool) -> tuple[Mem
         status = torch.where(convex, status, Status.NONCONVEX)
     scale = _equilibrate(Q, C).expand(count, -1)
     reach = _largest_number(sizes / scale, row_norm / scale)
-    members = Members(Q, C, p, lower, upper, scale, row_norm, norm_share, roundness, reach)
+    flag = p.new_full((1,), single, dtype=torch.bool)
+    members = Members(Q, C, p, p, lower, upper, scale, row_norm, flag, roundness, reach)
     return members, torch.where(invalid, Status.INVALID, status)
 
 
-def _largest_number(sizes: Tensor, unit: Tensor) -> Tensor:
+def _largest_number(sizes: Tensor, unit: Tensor | int) -> Tensor:
     return largest(torch.where(sizes < tuning.PRACTICALLY_INFINITE * unit, sizes, 0).amax(dim=0))
 
 

@@ -38,21 +38,24 @@ def run_multipliers(
         rho = penalty * tuning.FIRST_PENALTY * tightness
         nearness = tuning.FIRST_PROXIMITY / tightness
         centre = _Round(at.z, at.dual, rho, penalty[:, : members.n] * nearness)
-        z, reached = _minimise(ledger, members, at.index, centre)
+        z, reached = _minimise(ledger, members, at.place, centre)
         # Multipliers from an unfinished round mislead.
         dual = torch.where(reached.unsqueeze(-1), _multipliers(members, centre, z), at.dual)
         ray = reached & proves_descent_ray(members, z - at.z)
         infeasible = reached & proves_infeasible(members, dual - at.dual, ledger.tol)
-        ledger.decide(at.index[ray], Status.UNBOUNDED)
-        ledger.decide(at.index[infeasible], Status.INFEASIBLE)
+        ledger.decide(at.place[ray], Status.UNBOUNDED)
+        ledger.decide(at.place[infeasible], Status.INFEASIBLE)
         growth = torch.where(reached.unsqueeze(-1), tuning.TIGHTENING, torch.ones_like(unit))
         traded = torch.where(_primal_lags(members, centre, z, dual), unit * growth, unit / growth)
         unit = torch.where(tightness < tuning.MOST_TIGHTNESS, unit, traded)
         tightness = torch.where(tightness < tuning.MOST_TIGHTNESS, tightness * growth, tightness)
-        at = Iterate(at.index, z, dual)
+        at = Iterate(at.place, z, dual)
         side = sides(members, dual)[reached]
         finish(ledger, take(members, reached), take(at, reached), side, 0, Method.MULTIPLIERS)
-        going = ledger.may_continue(at.index)
+        # A softened cost is no stand-in once its variable leaves the bound.
+        left = ((members.soft_p != members.p) & (dual[:, : members.n] == 0)).any(-1, keepdim=True)
+        members = members._replace(soft_p=torch.where(left, members.p, members.soft_p))
+        going = ledger.may_continue(at.place)
         if not going.any():
             return
         members, at = take(members, going), take(at, going)
@@ -93,7 +96,7 @@ def _minimise(
 def _newton_step(members: Members, centre: _Round, z: Tensor, dual: Tensor) -> Tensor:
     penalty = centre.rho * sides(members, dual).abs()
     penalty[:, : members.n] += centre.proximity
-    smooth = times(z, members.Q) + members.p + centre.proximity * (z - centre.z)
+    smooth = times(z, members.Q) + members.soft_p + centre.proximity * (z - centre.z)
     direction = -cholesky_solve(factor_penalised(members, penalty), smooth + members.fold(dual))
     slope = inner(smooth, direction)
     curvature = inner(times(direction, members.Q), direction).clamp(min=0)

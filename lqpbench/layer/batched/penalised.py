@@ -8,13 +8,26 @@ from lqpbench.layer.batched.algebra import cholesky, diagonal, largest, times
 from lqpbench.layer.batched.members import Members
 
 
+def soften_costs(members: Members) -> Members:
+    """Cut down overwhelming costs that press their variables against a bound."""
+    n, p = members.n, members.p
+    scale = members.scale[:, :n]
+    costs = (p * scale).abs()
+    top, curvature = largest(costs), largest(diagonal(members.Q) * scale**2)
+    rest = largest(costs * (costs * tuning.SOFTENED < top)).maximum(curvature * members.reach)
+    blocked = torch.where(p > 0, members.lower[:, :n], members.upper[:, :n]).isfinite()
+    limit = tuning.SOFTENED * rest / scale
+    cut = blocked & (rest > 0) & (rest * tuning.OVERWHELMING < top)
+    return members._replace(soft_p=torch.where(cut, p.clamp(-limit, limit), p))
+
+
 def typical_curvature(members: Members, roundness: Tensor | float) -> Tensor:
     """A guess at |dual| / |z|: from Q's diagonal, or p against the typical bound if more."""
     scale = members.scale[:, : members.n]
     bounds = torch.cat([members.lower / members.scale, members.upper / members.scale], -1).abs()
     counted = (bounds > tuning.NEGLIGIBLE_BOUND * members.reach) & (bounds <= members.reach)
     logs = torch.where(counted, bounds.log(), torch.nan).nanmean(dim=-1, keepdim=True)
-    slope = (members.p * scale).square().mean(dim=-1, keepdim=True).sqrt()
+    slope = (members.soft_p * scale).square().mean(dim=-1, keepdim=True).sqrt()
     quadratic = (diagonal(members.Q).clamp(min=0) * scale**2).mean(dim=-1, keepdim=True)
     curvature = (roundness * quadratic).maximum(
         (tuning.SLOPE_SHARE * slope / logs.exp()).nan_to_num(0)
@@ -25,7 +38,7 @@ def typical_curvature(members: Members, roundness: Tensor | float) -> Tensor:
 def dual_over_primal(members: Members, z: Tensor) -> Tensor:
     """The ratio of sizes that makes a penalty free of units."""
     scale, default = members.scale[:, : members.n], typical_curvature(members, 1.0)
-    dual = largest(times(z, members.Q) * scale).maximum(largest(members.p * scale))
+    dual = largest(times(z, members.Q) * scale).maximum(largest(members.soft_p * scale))
     ratio = dual / (largest(z / scale) + tuning.TINY)
     limited = ratio.clamp(default / tuning.UNIT_RANGE, default * tuning.UNIT_RANGE)
     return torch.where(dual > 0, limited, default)

@@ -52,12 +52,13 @@ def measure(members: Members, z: Tensor, dual: Tensor, side: Tensor) -> Measured
     y = torch.where(slope <= tuning.CANCELLING * pull, 0, dual[:, n:])
     gradient = curvature + members.p + times(y, members.C)
     dual = torch.cat([torch.where(active[:, :n], -gradient, 0), y], dim=-1)
-    dual_weight = _dual_weight(members, z, own, own + times(y.abs(), entries))
+    dual_weight = _dual_weight(members, z, own, times(y.abs(), entries), active[:, :n])
     terms = torch.cat([z.abs(), times(z.abs(), entries.mT)], dim=-1)
     norm = torch.minimum(
         largest(z / members.scale[:, :n]) * members.scale, largest(z) * members.row_norm
     )
-    primal_weight = 1 / (terms + members.norm_share * norm + tuning.TINY)
+    norm_share = tuning.NORM_SHARE_SINGLE if members.single else tuning.NORM_SHARE
+    primal_weight = 1 / (terms + norm_share * norm + tuning.TINY)
 
     value = members.extend(z)
     slack = torch.minimum(value - members.lower, members.upper - value) * primal_weight
@@ -69,11 +70,13 @@ def measure(members: Members, z: Tensor, dual: Tensor, side: Tensor) -> Measured
     return Measured(z, dual, gradient, excess, margin, stationarity, excess * primal_weight)
 
 
-def _dual_weight(members: Members, z: Tensor, own: Tensor, terms: Tensor) -> Tensor:
+def _dual_weight(members: Members, z: Tensor, own: Tensor, pull: Tensor, held: Tensor) -> Tensor:
     scale, roots = members.scale[:, : members.n], diagonal(members.Q).clamp(min=0).sqrt()
+    rounding = tuning.ROUNDING_SHARE_SINGLE if members.single else tuning.ROUNDING_SHARE
     # Where Qz and p vanish, Q times the size of z still gives the gradient a unit.
-    length = tuning.ROUNDING_SHARE * largest(z / scale).minimum(tuning.REACH * members.reach)
-    own = own + length * roots**2 * scale
-    norm = torch.minimum(largest(own * scale) / scale, largest(own))
-    size = terms + tuning.NORM_SHARE * norm + tuning.ROUNDING_SHARE * inner(roots, z.abs()) * roots
-    return 1 / (size.minimum(tuning.ROUNDING_CAP * norm) + tuning.TINY)
+    length = rounding * largest(z / scale).minimum(tuning.REACH * members.reach)
+    # A cost that its own bound absorbs is no measure for the other variables.
+    shared = torch.where(held, own.minimum(pull), own) + length * roots**2 * scale
+    norm = torch.minimum(largest(shared * scale) / scale, largest(shared))
+    size = own + pull + tuning.NORM_SHARE * norm + rounding * inner(roots, z.abs()) * roots
+    return 1 / (size.minimum(tuning.ROUNDING_CAP * norm.maximum(own)) + tuning.TINY)

@@ -1,7 +1,7 @@
 """Compiling all kernels into one object file.
 
-`numba.njit` would optimise each function again inside every caller. Here child processes lower
-the kernels side by side, and LLVM optimises the whole once.
+`numba.njit` would optimise each function again inside every caller. Here child processes each
+lower and optimise a part of the kernels, once.
 """
 
 import os
@@ -11,25 +11,22 @@ from concurrent.futures import ThreadPoolExecutor
 
 from llvmlite import binding
 
+from lqpbench.layer.compiled.target import ENTRY_POINTS
+
 _MOST_PROCESSES = 4
 
 
-def compile_kernels(machine: binding.TargetMachine, entry_points: tuple[str, ...]) -> bytes:
+def compile_kernels(machine: binding.TargetMachine) -> bytes:
     parts = min(os.cpu_count() or 1, _MOST_PROCESSES)
     with ThreadPoolExecutor(parts) as pool:
-        module, *others = map(
-            binding.parse_bitcode, pool.map(_lower, range(parts), [parts] * parts)
-        )
+        bitcodes = list(pool.map(_lower, range(parts), [parts] * parts))
+    module, *others = map(binding.parse_bitcode, bitcodes)
     for other in others:
         module.link_in(other)
-    for value in (*module.functions, *module.global_variables):
-        if not value.is_declaration and value.name not in entry_points:
-            value.linkage = "internal"
-    options = binding.create_pipeline_tuning_options(speed_level=2)
-    options.loop_vectorization = options.slp_vectorization = True
-    options.loop_interleaving = options.loop_unrolling = False
-    passes = binding.create_pass_builder(machine, options)
-    passes.getModulePassManager().run(module, passes)
+    for function in module.functions:
+        # Other code in the process must not see these names.
+        if not function.is_declaration and function.name not in ENTRY_POINTS:
+            function.linkage = "internal"
     return machine.emit_object(module)
 
 

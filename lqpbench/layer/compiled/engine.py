@@ -4,6 +4,7 @@ import ctypes
 from collections.abc import Sequence
 from contextlib import nullcontext
 from math import prod
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from lqpbench.layer.compiled.workspace import (
 )
 from lqpbench.layer.gradients import Gradients, matrix_gradient
 from lqpbench.layer.record import HEADER
+from lqpbench.qp.errors import InputError
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
 
@@ -112,7 +114,8 @@ class _Call:
         for tensor, shape in zip(qp, self.shapes, strict=True):
             places += (0, 0) if tensor is None else self._locate(tensor, shape)
         single = qp.Q.dtype is torch.float32
-        self.job = Job(ctypes.addressof(self._counters), self._count, single, ridge, *places)
+        # Python sees the pointers as integers.
+        self.job: Any = Job(ctypes.addressof(self._counters), self._count, single, ridge, *places)
 
     def address(self, tensor: Tensor | None) -> int:
         if tensor is None:
@@ -147,6 +150,11 @@ class _Call:
     def _locate(self, tensor: Tensor, shape: tuple[int, ...]) -> tuple[int, int]:
         """The address of an input's first member, and the step to the next."""
         given = tensor.shape
+        if not tensor.data_ptr() and tensor.numel():
+            raise InputError(
+                f"an input is a {type(tensor).__name__} that has no memory of its own; "
+                'pass plain tensors, or engine="torch".'
+            )
         if given == shape:
             return self.address(tensor), 0
         full = (*self._batch, *shape)

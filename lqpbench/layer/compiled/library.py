@@ -16,11 +16,12 @@ import llvmlite
 from llvmlite import binding
 from scipy.linalg import cython_blas, cython_lapack
 
+from lqpbench.layer.compiled.target import ENTRY_POINTS, host_machine
+
 _ROUTINES = {
     cython_lapack: ("spotrf", "dpotrf", "dpstrf", "dgeqp3"),
     cython_blas: ("dtrsm", "dsyrk", "dgemm"),
 }
-_ENTRY_POINTS = ("solve_members", "differentiate_members")
 _CALLERS = ("engine.py", "library.py", "threads.py")
 _DIGEST_BYTES = 32
 
@@ -30,7 +31,7 @@ Kernel = Callable[[int], None]
 def load_kernels() -> list[Kernel]:
     """The forward and backward entry points, which take a `Job` and release the GIL."""
     _register_routines()
-    machine, processor = _machine()
+    machine, processor = host_machine()
     name = _file_name(processor)
     code = _read_cache(name)
     if code is None:
@@ -42,26 +43,15 @@ def load_kernels() -> list[Kernel]:
         )
         from lqpbench.layer.compiled.compiler import compile_kernels
 
-        code = compile_kernels(machine, _ENTRY_POINTS)
+        code = compile_kernels(machine)
         _write_cache(name, code)
     jit = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
     jit.add_object_file(binding.ObjectFileRef.from_data(code))
     jit.finalize_object()
-    addresses = [jit.get_function_address(entry) for entry in _ENTRY_POINTS]
+    addresses = [jit.get_function_address(entry) for entry in ENTRY_POINTS]
     # It owns the code, which must never be freed.
     jit.detach()
     return [ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address) for address in addresses]
-
-
-def _machine() -> tuple[binding.TargetMachine, str]:
-    """LLVM's model of this processor, and its description."""
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    triple, cpu = binding.get_process_triple(), binding.get_host_cpu_name()
-    features = binding.get_host_cpu_features().flatten()
-    target = binding.Target.from_triple(triple)
-    machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
-    return machine, f"{triple} {cpu} {features}"
 
 
 def _register_routines() -> None:

@@ -8,7 +8,7 @@ import sys
 from importlib import import_module
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Flags, compile_extra
 from numba.core.compiler_lock import global_compiler_lock
@@ -16,13 +16,14 @@ from numba.core.cpu import FastMathOptions
 from numba.core.registry import cpu_target
 
 from lqpbench.layer.compiled.native import DECLARED, Declaration, StructType
+from lqpbench.layer.compiled.target import host_machine
 
 # fastmath=True would also assume that there is no NaN or infinity.
 _SAFE_FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
 class _Collected(JITCodeLibrary):
-    """Links functions into one module, and leaves optimising it to `compiler.py`."""
+    """Links functions into one module, and leaves optimising it to `_optimise`."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._final_module.data_layout
@@ -37,14 +38,29 @@ def _lower_part(part: int, parts: int) -> bytes:
         import_module(f"lqpbench.layer.compiled.kernels.{module}")
     with global_compiler_lock:
         library = _Collected(cpu_target.target_context.codegen(), "lqpbench")
-        for declaration in DECLARED[part::parts]:
+        # Each part has its own copy of the primitives, so that they can be inlined.
+        own = [each for each in DECLARED if not each.primitive][part::parts]
+        for declaration in [each for each in DECLARED if each.primitive] + own:
             _lower(library, declaration)
         library.finalize()
-        return library._final_module.as_bitcode()
+    return _optimise(library._final_module, {declaration.symbol for declaration in own})
+
+
+def _optimise(module: Any, exported: set[str]) -> bytes:
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name not in exported:
+            value.linkage = "internal"
+    options = binding.create_pipeline_tuning_options(speed_level=2)
+    options.loop_vectorization = options.slp_vectorization = True
+    # Rows are short, so longer loop bodies would leave more to the scalar remainder.
+    options.loop_interleaving = options.loop_unrolling = False
+    passes = binding.create_pass_builder(host_machine()[0], options)
+    passes.getModulePassManager().run(module, passes)
+    return module.as_bitcode()
 
 
 def _lower(library: _Collected, declaration: Declaration) -> None:
-    flags = Flags()
+    flags: Any = Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.no_rewrites = flags.forceinline = True
     flags.error_model = "numpy"

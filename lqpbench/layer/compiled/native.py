@@ -9,12 +9,11 @@ from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     infer_getattr,
-    intrinsic,
     lower_builtin,
     lower_getattr_generic,
     lower_setattr_generic,
@@ -26,6 +25,8 @@ from numba.extending import (
 from lqpbench.layer.compiled.structs import Doubles, Integers, Singles
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+# Callers leave out the first parameter, the typing context, which no annotation can say.
+intrinsic: Any = extending.intrinsic
 _NUMBA_TYPES: dict[Any, types.Type] = {
     int: types.int64,
     bool: types.int64,
@@ -89,7 +90,7 @@ register_model(StructType)(models.OpaqueModel)
 class _StructFields(AttributeTemplate):
     key = StructType
 
-    def generic_resolve(self, struct_type: StructType, name: str) -> types.Type | None:
+    def generic_resolve(self, struct_type: StructType, name: str) -> Any:  # type: ignore[override]
         return struct_type.fields.get(name)
 
 

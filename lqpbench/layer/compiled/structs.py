@@ -1,8 +1,7 @@
 """The types that Python and the kernels share: pointers, and structs passed by address."""
 
 import ctypes
-from collections.abc import Callable
-from typing import Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 _Item = TypeVar("_Item")
 
@@ -10,9 +9,11 @@ _Item = TypeVar("_Item")
 class _Pointer(Generic[_Item]):
     """An annotation for kernels: `x[i]` reads or writes, and `x + i` points i items further."""
 
-    __getitem__: Callable[[Self, int], _Item]
-    __setitem__: Callable[[Self, int, _Item], None]
-    __add__: Callable[[Self, int], Self]
+    if TYPE_CHECKING:
+
+        def __getitem__(self, index: int) -> _Item: ...
+        def __setitem__(self, index: int, value: _Item) -> None: ...
+        def __add__(self, count: int) -> Self: ...
 
 
 class Doubles(_Pointer[float]): ...
@@ -27,7 +28,9 @@ class Integers(_Pointer[int]): ...
 class Struct(ctypes.Structure):
     """Named 8-byte fields. Kernels may assign its numbers, but not its pointers."""
 
-    __add__: Callable[[Self, int], Self]
+    if TYPE_CHECKING:
+
+        def __add__(self, count: int) -> Self: ...
 
 
 def struct(declared: type[_Item]) -> type[_Item]:

@@ -3,7 +3,7 @@
 import threading
 from functools import lru_cache
 from itertools import accumulate
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Work(Struct):
     root_diagonal: Doubles
     C: Doubles
     p: Doubles
+    soft_p: Doubles  # p for the splitting methods, with overwhelming costs cut down
     lower: Doubles
     upper: Doubles
     scale: Doubles  # the caller's value of a row of Kz, over its value here
@@ -81,7 +82,7 @@ class Work(Struct):
     run_end: int
     spent: int
     tol: float
-    norm_share: float
+    single: int
     max_iter: int
     iterations: int
     matrices_loaded: int
@@ -96,6 +97,7 @@ class Work(Struct):
     pool_count: int
     factor_reusable: int
     augmentation: float
+    equation_residual: float
     primal_residual: float
     dual_residual: float
     history: int
@@ -115,10 +117,10 @@ def workspaces(n: int, m: int, rows: int, count: int) -> Any:
     """An array of `Work`. A small one is kept, since making it costs as much as a solve."""
     key = (n, m, rows, count)
     # Taken out while in use: a signal handler or a finaliser could solve on this thread too.
-    array = vars(_kept).pop("array", None)
+    array: Any = vars(_kept).pop("array", None)
     if array is None or array.key != key:
         sizes, offsets, each = _layout(n, m, rows)
-        array = (Work * (SPACING * count))()
+        array = cast(Any, Work * (SPACING * count))()
         array.key, array.memory = key, np.empty(each * count + _CACHE_LINE, np.uint8)
         first = -(-array.memory.ctypes.data // _CACHE_LINE) * _CACHE_LINE
         for i in range(count):

@@ -8,7 +8,7 @@ from math import inf, sqrt
 from lqpbench.layer import tuning
 from lqpbench.layer.compiled.kernels.anderson import advance, forget
 from lqpbench.layer.compiled.kernels.cholesky import solve_packed
-from lqpbench.layer.compiled.kernels.dense import copy, largest, symmetric_product
+from lqpbench.layer.compiled.kernels.dense import add_multiple, copy, largest, symmetric_product
 from lqpbench.layer.compiled.kernels.finish import finish
 from lqpbench.layer.compiled.kernels.penalised import extend, factor_penalised, fold
 from lqpbench.layer.compiled.native import kernel
@@ -60,7 +60,7 @@ def _update(w: Work) -> int:
         )
     fold(w, w.value)
     for j in range(w.n):
-        w.value[j] -= w.p[j]
+        w.value[j] -= w.soft_p[j]
     solve_packed(w.H_packed, w.value, w.n)
     extend(w, w.value)
     for i in range(w.size):
@@ -78,9 +78,9 @@ def _rho_correction(w: Work) -> float:
     symmetric_product(w.gradient, w.Q, w.value, n)
     copy(pull, w.multiplier, size)
     fold(w, pull)
-    terms = max(largest(w.gradient, n), largest(w.p, n), largest(pull, n), tuning.TINY)
+    terms = max(largest(w.gradient, n), largest(w.soft_p, n), largest(pull, n), tuning.TINY)
     for j in range(n):
-        w.gradient[j] += w.p[j] + pull[j]
+        w.gradient[j] += w.soft_p[j] + pull[j]
     dual = largest(w.gradient, n) / terms
     return min(
         max(sqrt((primal + 1e-16) / (dual + 1e-16)), 1 / tuning.RHO_CHANGE), tuning.RHO_CHANGE
@@ -100,7 +100,11 @@ def run_admm(w: Work, rho: float) -> bool:
         calm, last = 0, w.iterations + steps
         w.iterations += 1
         while w.iterations < last and calm < tuning.ADMM_CALM * (attempt + 1):
-            advance(w, w.shifted, w.direction)
+            # Where one round will do, acceleration costs more than it saves.
+            if attempt:
+                advance(w, w.shifted, w.direction)
+            else:
+                add_multiple(w.shifted, 1.0, w.direction, w.size)
             calm = 0 if _update(w) else calm + 1
             w.iterations += 1
         rho *= _rho_correction(w)

@@ -30,6 +30,8 @@ def _extrapolate(w: Work, v: Doubles, residual: Doubles, count: int, newest: int
         products[i * _MEMORY + newest] = products[newest * _MEMORY + i] = product
         weights[i] = dot(residual_changes + i * size, residual, size)
         trace += products[i * (_MEMORY + 1)]
+    # Without this term, iterates that drift at a steady pace would be flung far away.
+    trace += dot(residual, residual, size)
     for i in range(count):
         copy(system + i * count, products + i * _MEMORY, count)
         system[i * (count + 1)] += tuning.ANDERSON_REGULARISATION * trace

@@ -37,14 +37,14 @@ def _keep_pivots(w: Work, indices: Integers, count: int, rank: int) -> int:
 
 
 @kernel
-def _drop_dependent_rows(w: Work) -> None:
+def _drop_dependent_rows(w: Work, floor: float) -> None:
     n, count, rank = w.free_count, w.working_count, 0
     if n and count:
         for i in range(count):
             row = w.working[i]
             gather_row(w, w.pool + i * n, row, 1.0 if row < w.m else tuning.INEQUALITY_LENGTH)
         pivoted_qr(w.pool, count, n, w.order, w.scratch, w.scratch_size)
-        while rank < min(n, count) and abs(w.pool[rank * (n + 1)]) > tuning.DEPENDENT:
+        while rank < min(n, count) and abs(w.pool[rank * (n + 1)]) > floor:
             rank += 1
     w.working_count = _keep_pivots(w, w.working, count, rank)
 
@@ -74,16 +74,16 @@ def _gather_augmented(w: Work) -> None:
 
 
 @kernel
-def factor_degenerate(w: Work) -> bool:
+def factor_degenerate(w: Work, dependent: float, flat: float) -> bool:
     list_unknowns(w)
     w.factor_reusable = False
-    _drop_dependent_rows(w)
+    _drop_dependent_rows(w, dependent)
     top = 0.0
     for j in range(w.free_count):
         top = max(top, w.root_diagonal[w.free[j]] ** 2)
     w.augmentation = top if top > 0 else 1.0
     _gather_augmented(w)
-    w.free_count = _keep_full_rank(w, w.H, w.free, w.free_count, tuning.FLAT)
+    w.free_count = _keep_full_rank(w, w.H, w.free, w.free_count, flat)
     _gather_augmented(w)
     if w.working_count > w.free_count or not factor_packed(
         w.H_packed, w.H, w.free_count, w.scratch

@@ -1,6 +1,6 @@
 """Scaling for ADMM, which unlike the finish depends on it."""
 
-from math import exp, log, sqrt
+from math import exp, inf, log, sqrt
 
 from lqpbench.layer import tuning
 from lqpbench.layer.compiled.kernels.dense import dot, largest
@@ -37,6 +37,19 @@ def _balance_columns(w: Work, columns: Doubles) -> None:
 
 
 @kernel
+def _soften_costs(w: Work) -> None:
+    """Cut down overwhelming costs that press their variables against a bound."""
+    top, rest = largest(w.p, w.n), largest(w.root_diagonal, w.n) ** 2 * w.reach
+    for j in range(w.n):
+        if abs(w.p[j]) * tuning.SOFTENED < top:
+            rest = max(rest, abs(w.p[j]))
+    limit = tuning.SOFTENED * rest if 0 < rest * tuning.OVERWHELMING < top else inf
+    for j in range(w.n):
+        blocked = abs(w.lower[j] if w.p[j] > 0 else w.upper[j]) < inf
+        w.soft_p[j] = min(max(w.p[j], -limit), limit) if blocked else w.p[j]
+
+
+@kernel
 def equilibrate(w: Work) -> None:
     n, factors = w.n, w.direction
     _balance_columns(w, factors)
@@ -51,6 +64,7 @@ def equilibrate(w: Work) -> None:
     for i in range(w.size):
         w.scale[i] *= factors[i]
     scale_bounds(w, factors)
+    _soften_costs(w)
     w.matrices_loaded = w.factor_reusable = False
 
 
@@ -65,7 +79,7 @@ def typical_curvature(w: Work, roundness: float) -> float:
                 if product < 1e-100:
                     total, product = total + log(product), 1.0
     quadratic = roundness * dot(w.root_diagonal, w.root_diagonal, n) / n
-    slope = sqrt(dot(w.p, w.p, n) / n)
+    slope = sqrt(dot(w.soft_p, w.soft_p, n) / n)
     linear = (
         tuning.SLOPE_SHARE * slope * exp(-(total + log(product)) / count) / w.reach
         if count

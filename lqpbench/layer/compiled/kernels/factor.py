@@ -102,12 +102,12 @@ def factor_regular(w: Work) -> bool:
         w.factor_reusable = False
     if w.working_count > w.free_count:
         return False
-    w.augmentation = 0.0
+    w.augmentation, safe = 0.0, tuning.SAFE_PIVOT_SINGLE if w.single else tuning.SAFE_PIVOT
     if not w.factor_reusable:
         gather_quadratic(w)
-        if factor_packed(w.H_packed, w.H, w.free_count, w.scratch) < tuning.SAFE_PIVOT:
+        if factor_packed(w.H_packed, w.H, w.free_count, w.scratch) < safe:
             return False
         w.factor_reusable = True
         empty_pool(w)
     gather_schur(w)
-    return factor_packed(w.S_packed, w.S, w.working_count, w.scratch) >= tuning.SAFE_PIVOT
+    return factor_packed(w.S_packed, w.S, w.working_count, w.scratch) >= safe

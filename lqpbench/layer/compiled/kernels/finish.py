@@ -33,8 +33,10 @@ def guess_sides(w: Work, rho: float) -> None:
 
 @kernel
 def _refine(w: Work) -> float:
-    """Take Newton steps while they help, and return the error that is left."""
+    """Take Newton steps from the `kept` point while they help, and return the error left."""
     n, error = w.n, inf
+    copy(w.value, w.kept, n)
+    copy(w.dual + n, w.kept + n, w.rows)
     evaluate_gradient(w)
     for _ in range(tuning.REFINEMENTS):
         for k in range(w.working_count):
@@ -61,14 +63,14 @@ def _solve_active_set(w: Work) -> bool:
             w.dual[i] = 0.0
         elif i < n:
             w.value[i] = active_bound(w, i)
-    if factor_regular(w):
-        copy(w.kept, w.value, n)
-        copy(w.kept + n, w.dual + n, w.rows)
-        if _refine(w) <= tuning.SIGNIFICANT:
-            return True
-        copy(w.value, w.kept, n)
-        copy(w.dual + n, w.kept + n, w.rows)
-    return factor_degenerate(w) and _refine(w) < inf
+    copy(w.kept, w.value, n)
+    copy(w.kept + n, w.dual + n, w.rows)
+    if factor_regular(w) and _refine(w) <= tuning.SIGNIFICANT:
+        return True
+    lenient = w.single and factor_degenerate(w, tuning.DEPENDENT_SINGLE, tuning.FLAT_SINGLE)
+    if lenient and _refine(w) < inf and w.equation_residual <= w.tol:
+        return True
+    return factor_degenerate(w, tuning.DEPENDENT, tuning.FLAT) and _refine(w) < inf
 
 
 @kernel

@@ -51,6 +51,7 @@ def _solve_by_admm(job: Job, w: Work) -> bool:
 def _unbounded_if_feasible(w: Work) -> int:
     """With a descent ray in hand, solve without p: that has a solution unless none is feasible."""
     fill(w.p, 0.0, w.n)
+    fill(w.soft_p, 0.0, w.n)
     fill(w.point, 0.0, w.size)
     fill(w.multiplier, 0.0, w.size)
     # Q = I makes this a projection, which is regular.

@@ -77,7 +77,7 @@ def _load_vectors(job: Job, w: Work) -> int:
 def _meets_empty_row(w: Work, row: int) -> bool:
     """Whether 0 is within the bounds of an all-zero row, once their rounding is removed."""
     top = 0.0
-    for i in range(w.size):
+    for i in range(w.n, w.size):
         for bound in (abs(w.lower[i]), abs(w.upper[i])):
             if bound < tuning.PRACTICALLY_INFINITE:
                 top = max(top, bound)
@@ -117,7 +117,7 @@ def scale_bounds(w: Work, factors: Doubles) -> None:
 def load(job: Job, w: Work) -> int:
     """Returns the status that the data alone decide, or MAX_ITER if the member is still open."""
     w.tol, w.max_iter, w.iterations = job.tol, job.max_iter, 0
-    w.norm_share = tuning.NORM_SHARE_SINGLE if job.single else tuning.NORM_SHARE
+    w.single = job.single
     new_quadratic = job.Q_step != 0 or not w.matrices_loaded
     if new_quadratic:
         finite = load_quadratic(job, w)

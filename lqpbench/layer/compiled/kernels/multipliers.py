@@ -73,7 +73,7 @@ def _newton_step(w: Work, rho: float, proximity: float) -> None:
     copy(direction, w.multiplier, w.size)
     fold(w, direction)
     for j in range(n):
-        w.gradient[j] += w.p[j] + proximity * (w.point[j] - w.previous_point[j])
+        w.gradient[j] += w.soft_p[j] + proximity * (w.point[j] - w.previous_point[j])
         direction[j] = -direction[j] - w.gradient[j]
     solve_packed(w.H_packed, direction, n)
     extend(w, direction)
@@ -103,7 +103,7 @@ def _minimise(w: Work, rho: float, proximity: float) -> bool:
 def dual_over_primal(w: Work) -> float:
     """The ratio of sizes that makes a penalty free of units."""
     symmetric_product(w.gradient, w.Q, w.point, w.n)
-    dual = max(largest(w.gradient, w.n), largest(w.p, w.n))
+    dual = max(largest(w.gradient, w.n), largest(w.soft_p, w.n))
     default = typical_curvature(w, 1.0)
     ratio = dual / (largest(w.point, w.n) + tuning.TINY)
     return (
@@ -142,6 +142,10 @@ def run_multipliers(w: Work, unit: float, tightness: float) -> int:
             return _UNBOUNDED
         if finish_from_multipliers(w, 0):
             return _SOLVED
+        for j in range(w.n):
+            # A softened cost is no stand-in once its variable leaves the bound.
+            if w.soft_p[j] != w.p[j] and w.multiplier[j] == 0:
+                copy(w.soft_p, w.p, w.n)
         if tightness < tuning.MOST_TIGHTNESS:
             tightness *= tuning.TIGHTENING
         elif _primal_lags(w, rho, proximity):

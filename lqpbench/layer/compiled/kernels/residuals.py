@@ -52,19 +52,26 @@ def _weigh(w: Work) -> None:
         primal = max(primal, abs(x[j]))
         primal_unscaled = max(primal_unscaled, abs(x[j]) * w.scale[j])
     # Where Qx and p vanish, Q times the size of x still gives the gradient a unit.
-    length = tuning.ROUNDING_SHARE * min(primal, tuning.REACH * w.reach)
+    rounding_share = tuning.ROUNDING_SHARE_SINGLE if w.single else tuning.ROUNDING_SHARE
+    length = rounding_share * min(primal, tuning.REACH * w.reach)
     for j in range(n):
-        own = w.reduced[j] + length * w.root_diagonal[j] ** 2
+        own = w.reduced[j]
+        if w.side[j] != INACTIVE:
+            # A cost that its own bound absorbs is no measure for the other variables.
+            own = min(own, w.dual_weight[j] - own)
+        own += length * w.root_diagonal[j] ** 2
         dual, dual_unscaled = max(dual, own), max(dual_unscaled, own / w.scale[j])
-    rounding = tuning.ROUNDING_SHARE * absolute_dot(w.root_diagonal, x, n)
+    rounding = rounding_share * absolute_dot(w.root_diagonal, x, n)
     for j in range(n):
         norm = min(dual, dual_unscaled * w.scale[j])
         size = w.dual_weight[j] + tuning.NORM_SHARE * norm + rounding * w.root_diagonal[j]
-        w.dual_weight[j] = 1 / (min(size, tuning.ROUNDING_CAP * norm) + tuning.TINY)
+        cap = tuning.ROUNDING_CAP * max(norm, w.reduced[j])
+        w.dual_weight[j] = 1 / (min(size, cap) + tuning.TINY)
+    norm_share = tuning.NORM_SHARE_SINGLE if w.single else tuning.NORM_SHARE
     for i in range(w.size):
         terms = abs(x[i]) if i < n else absolute_dot(w.C + (i - n) * n, x, n)
         norm = min(primal, primal_unscaled * w.row_norm[i] / w.scale[i])
-        w.primal_weight[i] = 1 / (terms + w.norm_share * norm + tuning.TINY)
+        w.primal_weight[i] = 1 / (terms + norm_share * norm + tuning.TINY)
 
 
 @kernel
@@ -74,7 +81,7 @@ def active_bound(w: Work, i: int) -> float:
 
 @kernel
 def evaluate(w: Work) -> float:
-    """Measure x and y: set the box duals, the margins and both residuals.
+    """Measure x and y: set the box duals, the margins and the residuals.
 
     Returns the part of the residuals that a Newton step on this active set would remove.
     """
@@ -82,7 +89,7 @@ def evaluate(w: Work) -> float:
     evaluate_gradient(w)
     multiply_rows(w)
     _weigh(w)
-    primal, dual, removable, total = 0.0, 0.0, 0.0, 0.0
+    primal, dual, violation, wrong_sign, removable, total = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for i in range(w.size):
         value, side = w.value[i], w.side[i]
         if i < n:
@@ -92,7 +99,7 @@ def evaluate(w: Work) -> float:
         total += value
         if side == INACTIVE:
             w.margin[i] = min(value - w.lower[i], w.upper[i] - value) * w.primal_weight[i]
-            primal = max(primal, -w.margin[i])
+            violation = max(violation, -w.margin[i])
             continue
         primal = max(primal, abs(value - active_bound(w, i)) * w.primal_weight[i])
         if w.lower[i] == w.upper[i]:
@@ -100,7 +107,7 @@ def evaluate(w: Work) -> float:
             continue
         weight = w.dual_weight[i] if i < n else absolute_dot(w.C + (i - n) * n, w.dual_weight, n)
         w.margin[i] = side * w.dual[i] * weight
-        dual = max(dual, -w.margin[i])
+        wrong_sign = max(wrong_sign, -w.margin[i])
     for j in range(w.free_count):
         removable = max(removable, abs(w.gradient[w.free[j]]) * w.dual_weight[w.free[j]])
     for k in range(w.working_count):
@@ -108,5 +115,7 @@ def evaluate(w: Work) -> float:
         removable = max(removable, abs(w.value[i] - w.upper[i]) * w.primal_weight[i])
     # Comparisons pass over NaN, so it is looked for in a sum.
     finite = isfinite(total)
-    w.primal_residual, w.dual_residual = (primal, dual) if finite else (inf, inf)
+    w.equation_residual = max(primal, dual)
+    w.primal_residual = max(primal, violation) if finite else inf
+    w.dual_residual = max(dual, wrong_sign) if finite else inf
     return removable if finite else inf
