@@ -16,10 +16,6 @@ defaults:
   run:
     shell: bash # with pipefail, so that `tee` cannot hide a failed gate
 
-env:
-  # PyTorch's CPU build is a tenth of the size of the default one.
-  PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
-
 jobs:
   checks:
     name: Tests, lint, asv smoke run and deterministic gate

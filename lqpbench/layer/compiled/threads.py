@@ -23,12 +23,12 @@ def run_together(kernel: Kernel, job: int, threads: int) -> None:
     elif (parallel := _torch_team()) is not None:
         parallel(kernel, job, threads, 0)
     else:
-        helpers = [_pool().submit(kernel, job) for _ in range(threads - 1)]
+        others = [_pool().submit(kernel, job) for _ in range(threads - 1)]
         try:
             kernel(job)
         finally:
             # One that has not started would find nothing left. The rest use the caller's memory.
-            wait([helper for helper in helpers if not helper.cancel()])
+            wait([other for other in others if not other.cancel()])
 
 
 @cache
