@@ -31,7 +31,7 @@ __all__ = ["differentiate", "factor_size", "scratch_bytes", "solve"]
 # Rough counts of operations: what is worth waking a thread for, and what a kernel may do before
 # it returns to Python to notice Ctrl-C.
 _THREAD_WORK = 2000
-_SLICE_WORK = 2e10
+_SLICE_WORK = 2e11
 # Up to this many variables and rows, BLAS starts no threads of its own.
 _SERIAL_SIZE = 32
 _MATRICES = {0: "Q", 2: "G", 4: "A"}
@@ -142,7 +142,7 @@ class _Call:
         self.job.run_length = max(1, min(_THREAD_WORK * 2 // work, self._count // (4 * threads)))
         while counters[NEXT_MEMBER] < self._count:
             counters[NEXT_WORKSPACE] = 0
-            counters[BUDGET] = threads * (1 + int(_SLICE_WORK / (work * (50 + n))))
+            counters[BUDGET] = threads * (1 + int(_SLICE_WORK / (work * (1000 + n))))
             run_together(kernel, ctypes.addressof(self.job), threads)
         keep_if_small(spaces)
         return counters[FAILURES]
