@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
 .PHONY: bench test lint install
 
@@ -21,11 +21,13 @@ lint: install
 install: .venv/installed
 
 # qpth declares numpy<2 but runs on numpy 2, which cvxpylayers needs.
+# Compiling bytecode on every core, and not for packages' own tests, is quicker than pip's way.
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	@echo "Installing into .venv; the first time takes a few minutes."
 	$(PIP) --editable ".[peers,dask,dev]"
 	$(PIP) --no-deps qpth
+	-@$(BIN)/python -m compileall -qq -j 0 -x "/tests/" .venv/lib
 	touch $@
 
 -include benchmarks/tracking.mk
