@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from lqpbench import QPLayer
 from lqpbench.adapters.registry import get_adapter
-from lqpbench.bench.measure import Runner
+from lqpbench.bench import measure  # asv would take its Runner, imported by name, for a benchmark.
 from lqpbench.bench.suites import generate
 
 _ROUNDS = 5
@@ -35,8 +35,8 @@ print(time.perf_counter() - start)
 torch_engine = QPLayer(engine="torch")
 
 
-def _runner(n: int, batch: int) -> Runner:
-    runner = Runner(get_adapter("lqp"), generate("paper", n, batch), None)
+def _runner(n: int, batch: int) -> measure.Runner:
+    runner = measure.Runner(get_adapter("lqp"), generate("paper", n, batch), None)
     runner.time_pass()
     return runner
 
