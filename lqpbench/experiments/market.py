@@ -10,7 +10,8 @@ import pandas as pd
 from lqpbench.experiments.garch import forecast_covariances
 from lqpbench.experiments.regression import explained_share
 from lqpbench.problems.market.factors import align, read_factors
-from lqpbench.problems.market.history import WEEKS_A_YEAR, History, listing
+from lqpbench.problems.market.history import WEEKS_A_YEAR, History
+from lqpbench.problems.market.messages import listing
 from lqpbench.problems.market.options import ReadOptions
 from lqpbench.problems.market.prices import read_prices
 from lqpbench.problems.market.simulated import PAPER_ASSETS, simulate_market

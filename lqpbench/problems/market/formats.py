@@ -13,7 +13,7 @@ from typing import IO, Any
 import pandas as pd
 
 from lqpbench.problems.market.grid import Grid, Line, check_bytes, check_cells, make_grid
-from lqpbench.problems.market.history import listing
+from lqpbench.problems.market.messages import listing
 from lqpbench.problems.market.options import ReadOptions
 from lqpbench.problems.market.text import read_text
 from lqpbench.qp.errors import InputError

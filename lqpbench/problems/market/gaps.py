@@ -4,7 +4,8 @@ from datetime import date
 
 import pandas as pd
 
-from lqpbench.problems.market.history import WEEKS_A_YEAR, History, listing
+from lqpbench.problems.market.history import WEEKS_A_YEAR, History
+from lqpbench.problems.market.messages import listing
 from lqpbench.qp.errors import InputError
 
 LEAST_COVERAGE = 0.9
@@ -26,7 +27,7 @@ def drop_sparse(history: History, split: date | None) -> History:
     if len(empty := returns.index[counts == 0]):
         notes.append(f"{name}: dropped weeks without any return: {_days(empty)}.")
     returns = returns[counts > 0]
-    check_length(name, returns)
+    _check_length(name, returns)
     training = returns[returns.index < pd.Timestamp(split)] if split else returns
     if training.empty:
         training = returns
@@ -50,11 +51,11 @@ def drop_sparse(history: History, split: date | None) -> History:
             f"{name} has {returns.shape[1]} usable asset(s), and a portfolio needs "
             f"{_LEAST_ASSETS}; give more assets, or fewer gaps. {' '.join(notes)}".strip()
         )
-    check_length(name, returns)
+    _check_length(name, returns)
     return History(returns, name, (*notes, *_describe_gaps(name, returns)))
 
 
-def check_length(name: str, returns: pd.DataFrame) -> None:
+def _check_length(name: str, returns: pd.DataFrame) -> None:
     if len(returns) < WEEKS_A_YEAR:
         span = f" ({_days(returns.index[[0, -1]], ' to ')})" if len(returns) else ""
         raise InputError(

@@ -75,8 +75,3 @@ def check_bytes(name: str, count: int) -> None:
             f"{name} holds more than {MAX_BYTES / 2**30:g} GiB, the limit for a market file "
             "once unpacked; keep fewer assets or columns, or weekly rows only."
         )
-
-
-def quoted(cell: str) -> str:
-    """A cell as a message shows it."""
-    return repr(cell if len(cell) <= 40 else cell[:37] + "...")

@@ -1,12 +1,10 @@
 """A table of weekly returns, with where it came from."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import pandas as pd
 
 WEEKS_A_YEAR = 52
-_LISTED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +26,3 @@ class History:
         weeks, assets = self.returns.shape
         first, last = self.returns.index[[0, -1]]
         return f"{self.source}: {assets} assets, {weeks} weeks from {first:%F} to {last:%F}"
-
-
-def listing(items: Iterable[object]) -> str:
-    """The first few items and a count of the rest, for a message."""
-    names = [str(item) for item in items]
-    rest = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + rest

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from lqpbench.problems.market.dates import readings
-from lqpbench.problems.market.grid import Grid, quoted
-from lqpbench.problems.market.history import listing
+from lqpbench.problems.market.grid import Grid
+from lqpbench.problems.market.messages import listing, quoted
 from lqpbench.problems.market.numbers import is_number
 from lqpbench.qp.errors import InputError
 

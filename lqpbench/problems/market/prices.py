@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from lqpbench.problems.market.gaps import drop_sparse, returns_across_gaps
-from lqpbench.problems.market.history import History, listing
+from lqpbench.problems.market.history import History
+from lqpbench.problems.market.messages import listing
 from lqpbench.problems.market.options import ReadOptions
 from lqpbench.problems.market.table import Table, read_table
 from lqpbench.problems.market.weeks import compound, find_weeks

@@ -10,8 +10,8 @@ from lqpbench.problems.market.columns import Long, Wide, asset_name, find_column
 from lqpbench.problems.market.dates import read_dates
 from lqpbench.problems.market.formats import read_grid
 from lqpbench.problems.market.grid import Grid, check_cells
-from lqpbench.problems.market.history import listing
 from lqpbench.problems.market.layout import find_layout
+from lqpbench.problems.market.messages import listing
 from lqpbench.problems.market.numbers import read_numbers
 from lqpbench.problems.market.options import ReadOptions
 from lqpbench.qp.errors import InputError
