@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lqpbench.bench.measure import Answer
+from lqpbench.bench.rows import NOT_FINITE
 from lqpbench.bench.workload import Workload
 from lqpbench.verify.oracles.certify import CERTIFIED
 from lqpbench.verify.oracles.exact import comparable, relative_error, solve_exact
@@ -27,9 +28,11 @@ class Accuracy:
 
     members_checked: int
     solved_share: float | None
+    nonunique_unsolved: int
     solution_error: float | None
     gradient_error: float | None
     gradient_errors: dict[str, float]
+    not_differentiated: list[str]
     note: str
 
 
@@ -52,15 +55,20 @@ class Reference:
         z = torch.cat((torch.from_numpy(answer.z), exact.z[count:]))
         unique = (exact.certified & exact.condition.isfinite())[:count]
         distance = exact.solution_error(z)
-        solved = self._solved(z, distance)[:count][self._known[:count]]
-        errors = self._gradient_errors(answer)
+        known, solved = self._known[:count], self._solved(z, distance)[:count]
+        not_finite = _not_finite(answer)
+        worst = max(distance[:count][unique].tolist(), default=None)
+        errors = self._gradient_errors(answer) | {k: math.inf for k in not_finite if k != "z"}
+        absent = [name for name in self._workload.qp.present() if name not in answer.gradients]
         return Accuracy(
-            members_checked=len(solved),
-            solved_share=solved.double().mean().item() if len(solved) else None,
-            solution_error=max(distance[:count][unique].tolist(), default=None),
+            members_checked=int(known.sum()),
+            solved_share=solved[known].double().mean().item() if known.any() else None,
+            nonunique_unsolved=int((known & ~unique & ~solved).sum()),
+            solution_error=math.inf if "z" in not_finite else worst,
             gradient_error=max(errors.values(), default=None),
             gradient_errors=errors,
-            note="; ".join(self._notes(answer)),
+            not_differentiated=absent,
+            note="; ".join(self._notes(count, not_finite, absent)),
         )
 
     def _solved(self, z: Tensor, distance: Tensor) -> Tensor:
@@ -78,9 +86,7 @@ class Reference:
         for name, array in answer.gradients.items():
             right, floor = exact[name], floors[name]
             given = comparable(name, None if array is None else torch.from_numpy(array), right)
-            if not given.isfinite().all():
-                errors[name] = math.inf
-            elif not self._workload.is_shared(name) and len(judged):
+            if not self._workload.is_shared(name) and len(judged):
                 errors[name] = relative_error(given[judged], right[judged], floor[judged])
             elif len(judged) == count:
                 errors[name] = relative_error(given, right, floor)
@@ -95,12 +101,11 @@ class Reference:
             self._gradients[count] = exact.gradients(cotangent), exact.gradient_floors(cotangent)
         return self._gradients[count]
 
-    def _notes(self, answer: Answer) -> list[str]:
-        count, notes = len(answer.z), []
-        arrays = {"z": answer.z} | {f"the gradient of {k}": v for k, v in answer.gradients.items()}
-        if bad := [k for k, v in arrays.items() if v is not None and not np.isfinite(v).all()]:
-            notes.append(f"NaN or infinity in {', '.join(bad)}")
-        if absent := [name for name in self._workload.qp.present() if name not in answer.gradients]:
+    def _notes(self, count: int, not_finite: list[str], absent: list[str]) -> list[str]:
+        notes = []
+        if places := [name if name == "z" else f"the gradient of {name}" for name in not_finite]:
+            notes.append(f"{NOT_FINITE} {', '.join(places)}")
+        if absent:
             notes.append(f"does not differentiate {', '.join(absent)}")
         unknown = int((~self._known[:count]).sum())
         if unknown:
@@ -108,6 +113,15 @@ class Reference:
         if degenerate := int(self._exact.degenerate[:count].sum()) - unknown:
             notes.append(f"{degenerate} of {count} members have no unique gradient to compare with")
         return notes
+
+
+def _not_finite(answer: Answer) -> list[str]:
+    """Where the answer has a NaN or an infinity: "z" first, then the inputs of such gradients."""
+    return [
+        name
+        for name, array in {"z": answer.z, **answer.gradients}.items()
+        if name in answer.not_finite or (array is not None and not np.isfinite(array).all())
+    ]
 
 
 def _objective_size(member: Member, z: Array) -> float:

@@ -131,7 +131,13 @@ class _Task:
 
     def _refuse_other_software(self) -> None:
         expected = {key: self._environment[key] for key in ("versions", "layers")}
-        layers = {name: get_adapter(name).version() for name in expected["layers"]}
+        try:
+            layers = {name: get_adapter(name).version() for name in expected["layers"]}
+        except InputError as error:
+            raise InputError(
+                f"the Dask worker on {machine_name()} cannot load a layer, whose code does not "
+                f"travel with the cases: {error}"
+            ) from None
         if found := differences({"versions": software_versions(), "layers": layers}, expected):
             raise InputError(
                 f"the Dask worker on {machine_name()} runs other software: {'; '.join(found)}. "

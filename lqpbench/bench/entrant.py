@@ -77,6 +77,8 @@ class Entrant:
         row.members_checked, row.solved_share = accuracy.members_checked, accuracy.solved_share
         row.solution_error, row.gradient_error = accuracy.solution_error, accuracy.gradient_error
         row.gradient_errors = dict(accuracy.gradient_errors)
+        row.nonunique_unsolved = accuracy.nonunique_unsolved
+        row.not_differentiated = accuracy.not_differentiated
         row.reason = accuracy.note
 
     def unload(self) -> None:

@@ -75,7 +75,7 @@ def fingerprint(paths: Iterable[Path]) -> str:
     """A short hash of the files' contents."""
     digest = hashlib.sha256()
     for path in paths:
-        with path.open("rb") as file:
+        with path.expanduser().open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()[:12]
 

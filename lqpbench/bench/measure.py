@@ -16,10 +16,14 @@ from lqpbench.qp.problem import QP
 
 
 class Answer(NamedTuple):
-    """A layer's z and gradients for the checked members. None is a gradient that it left out."""
+    """A layer's z and gradients for the checked members. None is a gradient that it left out.
+
+    `not_finite` names those of them that have a NaN or an infinity anywhere in the whole batch.
+    """
 
     z: np.ndarray
     gradients: dict[str, np.ndarray | None]
+    not_finite: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -117,4 +121,7 @@ class Runner:
             name: None if value is None else checked_part(value, self.workload.is_shared(name))
             for name, value in gradients.items()
         }
-        return Answer(checked_part(z), parts)
+        # A sum keeps any NaN or infinity, and needs no mask as large as the gradient of Q.
+        sums = {k: v.detach().sum() for k, v in {"z": z, **gradients}.items() if v is not None}
+        not_finite = tuple(name for name, total in sums.items() if not total.isfinite())
+        return Answer(checked_part(z), parts, not_finite)

@@ -11,7 +11,8 @@ from lqpbench.qp.errors import InputError
 
 FORMAT_VERSION = 1
 FILE_NAME = "results.json"
-KINDS = ("bench", "verify", "experiment")
+REPORT_FILES = ("index.html", "report.md", "report.csv")
+_KINDS = ("bench", "verify", "experiment")
 MAX_FILE_BYTES = 1 << 30
 
 Row = dict[str, Any]
@@ -68,8 +69,8 @@ def load_results(path: str | Path) -> Results:
     for key, expected in _TYPES.items():
         if not isinstance(document.get(key), expected):
             raise _damaged(path, f"{key!r} is missing or is not a {expected.__name__}")
-    if document["kind"] not in KINDS:
-        raise _damaged(path, f"its kind is {document['kind']!r}, not one of {', '.join(KINDS)}")
+    if document["kind"] not in _KINDS:
+        raise _damaged(path, f"its kind is {document['kind']!r}, not one of {', '.join(_KINDS)}")
     if not all(isinstance(row, dict) for row in document["rows"]):
         raise _damaged(path, "a row is not an object")
     if not all(isinstance(unit, str) for unit in document["units"]):

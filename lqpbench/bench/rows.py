@@ -1,5 +1,6 @@
 """One layer's measurements on one case: the row of a `bench` results file."""
 
+import math
 from dataclasses import dataclass, field, fields
 from types import UnionType
 from typing import Any, NamedTuple, get_args, get_origin
@@ -8,7 +9,9 @@ from lqpbench.bench.intervals import Estimate, estimate
 from lqpbench.bench.results import Results
 from lqpbench.qp.errors import InputError
 
-STATUSES = ("ok", "skipped", "unsupported", "error", "crash", "timeout", "memory")
+# How the reason of an ok row starts if its answer is not finite.
+NOT_FINITE = "NaN or infinity in"
+_STATUSES = ("ok", "skipped", "unsupported", "error", "crash", "timeout", "memory")
 
 
 class Case(NamedTuple):
@@ -24,7 +27,7 @@ class Case(NamedTuple):
 
 @dataclass(kw_only=True)
 class BenchRow:
-    """docs/results-format.md describes each field. None means not measured, or not finite.
+    """docs/results-format.md describes each field. None means not measured.
 
     Times are in seconds and, like memory, are for `batch_used` members, never scaled.
     """
@@ -55,9 +58,11 @@ class BenchRow:
     fallback_share: float | None = None
     members_checked: int = 0
     solved_share: float | None = None
+    nonunique_unsolved: int = 0
     solution_error: float | None = None
     gradient_error: float | None = None
     gradient_errors: dict[str, float | None] = field(default_factory=dict)
+    not_differentiated: list[str] = field(default_factory=list)
 
     @property
     def case(self) -> Case:
@@ -136,12 +141,21 @@ def _parse_row(number: int, stored: dict[str, Any]) -> BenchRow:
             f"row {number} of the results is damaged: {fault}. "
             "Restore results.json from a copy, or measure again with another --out."
         )
-    return BenchRow(**known)
+    return _with_infinite_errors(BenchRow(**known))
+
+
+def _with_infinite_errors(row: BenchRow) -> BenchRow:
+    """JSON has null for an infinite error too, which must not read as one that was not judged."""
+    if row.reason.startswith(f"{NOT_FINITE} z"):
+        row.solution_error = math.inf
+    if None in row.gradient_errors.values():
+        row.gradient_error = math.inf
+    return row
 
 
 def _inconsistency(row: BenchRow) -> str | None:
     samples = [row.forward_seconds, row.backward_seconds, *row.smaller_batch_seconds.values()]
-    if row.status not in STATUSES:
+    if row.status not in _STATUSES:
         return f"its status is {row.status!r}"
     if min(row.n, row.batch, row.scale) <= 0 or not all(
         map(str.isdecimal, row.smaller_batch_seconds)

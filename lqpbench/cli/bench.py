@@ -1,13 +1,12 @@
 """`lqpbench bench`: time QP layers, and measure their memory and error."""
 
 import argparse
-import math
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lqpbench.bench.plan import PEER_TOL, Plan
-from lqpbench.cli.values import count, list_of, number, positive, seed
+from lqpbench.cli.sweep_options import add_sweep_arguments, memory_limit, stored_limits
+from lqpbench.cli.values import count, list_of, number, path, positive, seed
 from lqpbench.problems.market.options import ReadOptions, add_price_arguments, read_options
 from lqpbench.qp.errors import InputError
 
@@ -30,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--problems",
         nargs="+",
-        type=Path,
+        action="extend",
+        type=path,
         metavar="PATH",
         help="your own QPs in place of a suite: .mat and .npz files, or folders of them",
     )
@@ -54,13 +54,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dtype", choices=("float64", "float32"), default="float64", help="default: float64")
     add("--seed", type=seed, default=0, help="of the problems and cotangents (default: 0)")
     _add_measuring_arguments(parser)
+    add_sweep_arguments(parser, unit="case", step="pass", timeout=120.0, folder="SUITE")
     add_price_arguments(parser)
 
 
 def _add_measuring_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("how to measure").add_argument
     add("--trials", type=count, default=7, metavar="N", help="timed passes (default: 7)")
-    add("--threads", type=count, metavar="N", help="for each layer (default: all physical cores)")
     add(
         "--budget",
         type=positive,
@@ -68,29 +68,6 @@ def _add_measuring_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="a layer whose pass takes longer runs a smaller batch, and is marked; the fastest "
         "layer may take 20 times this (default: 0.4)",
-    )
-    add(
-        "--timeout",
-        type=positive,
-        default=120.0,
-        metavar="SECONDS",
-        help="stop a pass that takes longer (default: 120)",
-    )
-    add(
-        "--memory-limit",
-        type=positive,
-        metavar="GIB",
-        help="stop a layer that uses more (default: half of the machine's memory)",
-    )
-    add(
-        "--scheduler", metavar="ADDRESS", help="run the cases on the workers of this Dask scheduler"
-    )
-    add(
-        "--out",
-        type=Path,
-        metavar="DIR",
-        help="where results.json and index.html go; an unfinished run there is resumed "
-        "(default: results/SUITE-N)",
     )
 
 
@@ -123,8 +100,8 @@ def run(arguments: argparse.Namespace) -> int:
         comparison = Comparison(plan, _show_step if show_steps else None)
         run_sweep(store, suite.jobs(arguments.tol or [None]), comparison, arguments.scheduler)
         store.finish()
-        write_report(store.results, store.folder)
-    show_progress(f"Stored in {store.folder}; open {store.folder / 'index.html'} for the plots.")
+        page = write_report(store.results, store.folder)
+    show_progress(f"Stored in {store.folder}; open {page} for the plots.")
     print(summary(store.results))
     return 0 if any(row.ok for row in bench_rows(store.results)) else _NOTHING_MEASURED
 
@@ -143,17 +120,15 @@ def _refuse_conflicts(arguments: argparse.Namespace) -> None:
 
 
 def _plan(arguments: argparse.Namespace, layers: tuple[str, ...]) -> Plan:
-    from lqpbench.adapters.isolation import total_memory
     from lqpbench.bench.environment import available_cores
 
-    gib = arguments.memory_limit or round(total_memory() / 2**30) / 2
     return Plan(
         layers=layers,
         trials=arguments.trials,
         budget=arguments.budget,
         timeout=arguments.timeout,
         threads=arguments.threads or available_cores(),
-        memory_limit=math.ceil(gib * 2**30),
+        memory_limit=memory_limit(arguments),
     )
 
 
@@ -179,8 +154,7 @@ def _settings(arguments: argparse.Namespace, plan: Plan, suite: "Suite") -> dict
         "dtype": arguments.dtype,
         "trials": plan.trials,
         "budget": plan.budget,
-        "timeout": plan.timeout,
-        "memory_limit_gib": round(plan.memory_limit / 2**30, 3),
+        **stored_limits(arguments),
         "files": {},
         **suite.provenance,
         "data": suite.data,

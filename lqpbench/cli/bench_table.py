@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 from lqpbench.bench.intervals import Estimate, estimate
 from lqpbench.bench.results import Results
-from lqpbench.bench.rows import BenchRow, bench_rows, disturbance, speedup
-from lqpbench.report.answer import answer_sentences
+from lqpbench.bench.rows import BenchRow, bench_rows, speedup
+from lqpbench.cli.columns import align
+from lqpbench.report.answer import answer_sentences, caveats
 from lqpbench.report.standings import Standing, standings_by_tol
 from lqpbench.report.units import MISSING, format_error, format_ratio, format_share, significant
 
@@ -39,7 +40,7 @@ def summary(results: Results) -> str:
         legend += [_SMALLER_BATCH] if any(row.ok and row.scale > 1 for row in rows) else []
     if files:
         parts += [_solved_table(tol, standings) for tol, standings in groups.items()]
-    parts += ["\n".join(legend), disturbance(results) or "", "\n".join(answer_sentences(results))]
+    parts += map("\n".join, (legend, caveats(results), answer_sentences(results)))
     return "\n" + "\n\n".join(filter(None, parts))
 
 
@@ -48,7 +49,7 @@ def _case_table(standing: Standing) -> str:
     title = f"{case.problem or case.suite}: n = {case.n}, batch {case.batch}, {case.dtype}"
     title += f", {_tolerances(case.tol, timed)}"
     header = [line.split(",") for line in _HEADER]
-    table = _align([*header, *(_cells(row, timed[0]) for row in timed)]) if timed else []
+    table = align([*header, *(_cells(row, timed[0]) for row in timed)], str.rjust) if timed else []
     remarks: dict[str, list[str]] = defaultdict(list)
     for row in standing.rows:
         if row.reason:
@@ -95,7 +96,7 @@ def _solved_table(tol: float, standings: Sequence[Standing]) -> str:
     advice = dict.fromkeys(
         f"  {row.layer}: {row.reason}" for row in rows if row.status == "skipped"
     )
-    return "\n".join([f"Files solved, {_tolerances(tol, rows)}", *_align(table), *advice])
+    return "\n".join([f"Files solved, {_tolerances(tol, rows)}", *align(table, str.rjust), *advice])
 
 
 def _outcome(row: BenchRow) -> str:
@@ -120,9 +121,3 @@ def _mebibytes(size: int | None) -> str:
     if size is None:
         return MISSING
     return f"{size / 2**20:,.{0 if size >= 10 * 2**20 else 1}f}"
-
-
-def _align(table: Sequence[Sequence[str]]) -> list[str]:
-    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-    lines = ("  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in table)
-    return [line.rstrip() for line in lines]

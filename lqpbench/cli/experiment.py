@@ -1,14 +1,13 @@
 """`lqpbench experiment`: train through QP layers, as in the paper's Experiments 2 to 4."""
 
 import argparse
-import math
 import re
 from dataclasses import asdict
 from datetime import date
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lqpbench.cli.values import count, list_of, number, positive, seed
+from lqpbench.cli.sweep_options import add_sweep_arguments, memory_limit, stored_limits
+from lqpbench.cli.values import count, list_of, number, path, positive, seed
 from lqpbench.experiments.plan import BATCH, EXPERIMENTS, OWN_LAYER, TRIALS, Effort, plan_trials
 from lqpbench.problems.market.options import ReadOptions, add_price_arguments, read_options
 from lqpbench.qp.errors import InputError
@@ -31,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("factors and dates").add_argument
     add(
         "--factors",
-        type=Path,
+        type=path,
         metavar="FILE",
         help="daily or weekly factor returns, such as a download from Kenneth French's library "
         "(default: principal components of the prices)",
@@ -44,29 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"weeks that end before this train, and the rest test (default: {_SPLIT})",
     )
     add("--until", type=_day, metavar="DATE", help="leave out the weeks that end after this")
-    add = parser.add_argument_group("how to run").add_argument
-    add("--threads", type=count, metavar="N", help="default: all physical cores")
-    add(
-        "--timeout",
-        type=positive,
-        default=600.0,
-        metavar="SECONDS",
-        help="end a trial if one step takes longer (default: 600)",
-    )
-    add(
-        "--memory-limit",
-        type=positive,
-        metavar="GIB",
-        help="end a trial that uses more (default: half of the machine's memory)",
-    )
-    add("--scheduler", metavar="ADDRESS", help="run the trials on this Dask scheduler's workers")
-    add(
-        "--out",
-        type=Path,
-        metavar="DIR",
-        help="where results.json and index.html go; an unfinished run there is resumed "
-        "(default: results/NAME-N)",
-    )
+    add_sweep_arguments(parser, unit="trial", step="step", timeout=600.0, folder="NAME")
 
 
 def _add_training_arguments(parser: argparse.ArgumentParser) -> None:
@@ -133,7 +110,7 @@ def run(arguments: argparse.Namespace) -> int:
         market,
         threads=environment["threads"],
         timeout=arguments.timeout,
-        memory_limit=arguments.memory_limit and math.ceil(arguments.memory_limit * 2**30),
+        memory_limit=memory_limit(arguments),
         progress=show_progress,
     )
     with open_store(
@@ -189,7 +166,7 @@ def _settings(
     from lqpbench.bench.environment import fingerprint
 
     experiment = EXPERIMENTS[arguments.name]
-    files = [path.expanduser() for path in (arguments.prices, arguments.factors) if path]
+    files = [file for file in (arguments.prices, arguments.factors) if file]
     settings = {
         "experiment": arguments.name,
         "layers": list(efforts),
@@ -197,23 +174,24 @@ def _settings(
         "batch": arguments.batch,
         "learning_rate": arguments.learning_rate or experiment.learning_rate,
         "tol": arguments.tol,
-        "timeout": arguments.timeout,
-        "memory_limit_gib": arguments.memory_limit,
+        **stored_limits(arguments),
         "simulated": not (market and files),
     }
     if market is None:
+        dated = arguments.until or arguments.split != _SPLIT
+        unused = files or dated or read_options(arguments) != ReadOptions()
         return settings | {
             "sizes": arguments.sizes or experiment.sizes,
             "data": "simulated problems: drawn as in the paper, anew for each seed",
-            "notes": ["learn-p uses no market, so its files were not read."] if files else [],
+            "notes": ["learn-p uses no market, so those options were ignored."] if unused else [],
         }
     return settings | {
         "sizes": [market.returns.shape[1]],
         "data": market.description,
         "notes": market.notes,
         "split": arguments.split.isoformat(),
-        "files": {path.name: fingerprint([path]) for path in files},
-        "reading": {k: value for k, value in asdict(read_options(arguments)).items() if value},
+        "files": {file.name: fingerprint([file]) for file in files},
+        "read_options": asdict(read_options(arguments)),
     }
 
 

@@ -1,6 +1,7 @@
 """What `lqpbench experiment` prints at its end."""
 
 from lqpbench.bench.results import Results
+from lqpbench.cli.columns import align
 from lqpbench.experiments.rows import baseline_rows
 from lqpbench.report import experiment_tables as tables
 from lqpbench.report.document import Table
@@ -20,5 +21,4 @@ def summary(results: Results) -> str:
 
 def _as_text(table: Table) -> str:
     lines = [[cell.text for cell in line] for line in table.cells()]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    return "\n".join(f"  {line}" for line in align(lines))

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lqpbench.bench.gate.limits import FEWEST_PAIRS
-from lqpbench.cli.values import count, list_of, number, positive
+from lqpbench.cli.values import count, list_of, number, path, positive
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="pass a benchmark that fails in BASE as well",
     )
-    add("--out", type=Path, metavar="DIR", help="also write the summary, and what --git measured")
+    add("--out", type=path, metavar="DIR", help="also write the summary, and what --git measured")
     add = parser.add_argument_group("comparing commits").add_argument
     add(
         "--git",
@@ -52,7 +52,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--suite", **list_of(str, "SUITE"), help="as for bench (default: paper)")
     add("--sizes", **list_of(count, "N"), help="default: 10,100")
     add("--batch", type=count, metavar="N", help="default: 32")
-    add("--problems", nargs="+", type=Path, metavar="PATH", help="your own QPs, in place of suites")
+    add(
+        "--problems",
+        nargs="+",
+        action="extend",
+        type=path,
+        metavar="PATH",
+        help="your own QPs, in place of suites",
+    )
     add("--trials", type=_pairs, metavar="N", help="pairs of timings for each case (default: 30)")
     add("--threads", type=count, metavar="N", help="default: all physical cores")
     add("--timeout", type=positive, metavar="SECONDS", help="for one pass (default: 120)")
@@ -90,6 +97,9 @@ def _refuse_conflicts(arguments: argparse.Namespace) -> None:
     if arguments.problems and (clash := [f for f in given if f in ("suite", "sizes", "batch")]):
         raise InputError(f"--problems takes the problems as they are; leave out --{clash[0]}.")
     if out := arguments.out:
+        from lqpbench.report.write import refuse_strangers_files
+
+        refuse_strangers_files(out)
         folders = [out, *(out / side for side in _SIDES if arguments.git)]
         if out.is_file() or any((folder / "results.json").exists() for folder in folders):
             raise InputError(f"{out} is a file, or already holds results; choose another --out.")

@@ -4,6 +4,7 @@ import argparse
 
 from lqpbench.adapters.protocol import Adapter
 from lqpbench.adapters.registry import get_adapter, layer_names
+from lqpbench.cli.columns import align
 from lqpbench.qp.errors import InputError
 
 _HEADER = ("layer", "version", "inputs", "gradients", "dtypes", "infinite bounds", "shared inputs")
@@ -31,9 +32,7 @@ def run(arguments: argparse.Namespace) -> int:
         rows.append(_row(adapter))
         if adapter.version() is None:
             notes.append(f"To install {name}: {adapter.install_hint()}")
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print(*align(rows), sep="\n")
     if notes:
         print("", *notes, sep="\n")
     return 0

@@ -1,20 +1,21 @@
 """`lqpbench report`: rebuild HTML, Markdown and CSV from stored results."""
 
 import argparse
-from pathlib import Path
+
+from lqpbench.cli.values import path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "folders",
         nargs="+",
-        type=Path,
+        type=path,
         metavar="DIR",
         help="the --out folder of a bench, verify or experiment run, or its results.json",
     )
     parser.add_argument(
         "--out",
-        type=Path,
+        type=path,
         metavar="DIR",
         help="write here, not beside each results.json; several runs get a subfolder each, and "
         "a front page with their answers",
@@ -24,6 +25,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from lqpbench.report.rebuild import rebuild
 
-    for path in rebuild(arguments.folders, arguments.out):
-        print(f"Wrote {path}")
+    for page in rebuild(arguments.folders, arguments.out):
+        print(f"Wrote {page}")
     return 0

@@ -2,7 +2,9 @@
 
 import argparse
 import math
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 
@@ -39,6 +41,11 @@ def number(parse: Callable[[str], Any], fits: Callable[[Any], bool], wanted: str
     return convert
 
 
+def path(text: str) -> Path:
+    """A shell leaves the tilde of `--out=~/runs` as it is."""
+    return Path(os.path.expanduser(text))
+
+
 count = number(int, lambda value: value >= 1, "a whole number of at least 1")
-seed = number(int, lambda value: value >= 0, "a whole number of at least 0")
+seed = number(int, lambda value: 0 <= value < 2**63, "a whole number from 0 to 2^63 - 1")
 positive = number(float, lambda value: 0 < value < math.inf, "a positive, finite number")

@@ -5,10 +5,13 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lqpbench.cli.values import path
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:
     from lqpbench.bench.store import Store
+
+_JUNIT = "junit.xml"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--problems",
         nargs="+",
         action="extend",
-        type=Path,
+        type=path,
         metavar="PATH",
         help="your own QPs (.npz, .mat, or folders of them), in place of the planted ones",
     )
@@ -48,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--out",
-        type=Path,
+        type=path,
         metavar="DIR",
         help="for results.json, index.html, junit.xml and scripts (default: results/verify-N)",
     )
@@ -86,7 +89,7 @@ def run(arguments: argparse.Namespace) -> int:
                 print(f"  Reproduce it with: python {scripts[0]}")
             store.add(name, rows_from(report))
         store.finish(verdicts={each.layer: each.verdict for each in reports}, passed=all(reports))
-        write_atomically(store.folder / "junit.xml", render_junit(reports))
+        write_atomically(store.folder / _JUNIT, render_junit(reports))
         print(f"Report: {write_report(store.results, store.folder)}")
     return 0 if all(reports) else 1
 
@@ -116,7 +119,7 @@ def _problems(arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     if not arguments.problems:
         return None, {"data": f"Planted problems with known solutions, seed {arguments.seed}."}
     problems = name_problems(arguments.problems)
-    files = {name: fingerprint([path]) for name, path in find_problems(arguments.problems).items()}
+    files = {name: fingerprint([file]) for name, file in find_problems(arguments.problems).items()}
     return problems, {"data": f"The problems in {len(files)} file(s).", "files": files}
 
 
@@ -124,6 +127,8 @@ def _forget_verdicts(store: "Store") -> None:
     """The same command checks afresh, since the code behind a layer may have changed unseen."""
     from lqpbench.verify.rows import SCRIPTS
 
+    # If this run is cut short, CI must not pick up the last one's verdict.
+    (store.folder / _JUNIT).unlink(missing_ok=True)
     for row in store.results.rows:
         if script := row.get("script"):
             (store.folder / SCRIPTS / Path(script).name).unlink(missing_ok=True)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from statistics import geometric_mean
 
 from lqpbench.bench.results import Results
-from lqpbench.bench.rows import bench_rows
+from lqpbench.bench.rows import bench_rows, disturbance
 from lqpbench.report.standings import Standing, required_accuracy, standings_by_tol
 from lqpbench.report.units import format_ratio
 
@@ -17,6 +17,24 @@ def answer_sentences(results: Results) -> list[str]:
     groups = standings_by_tol(bench_rows(results))
     answers = [answer(tol, standings) for tol, standings in groups.items()]
     return answers or ["Nothing has been measured."]
+
+
+def caveats(results: Results) -> list[str]:
+    """What makes the times of this run less comparable than they look."""
+    rows = bench_rows(results)
+    sentences = [warning] if (warning := disturbance(results)) else []
+    if len({row.machine for row in rows}) > 1:
+        sentences.append(
+            "The cases ran on several machines. The layers of one case shared a machine, so their "
+            "ratios hold, but times of different cases may not compare."
+        )
+    for layer in dict.fromkeys(row.layer for row in rows if row.not_differentiated):
+        inputs = dict.fromkeys(k for r in rows if r.layer == layer for k in r.not_differentiated)
+        sentences.append(
+            f"{layer} does not differentiate {', '.join(inputs)}, so its backward pass has less "
+            "to do."
+        )
+    return sentences
 
 
 def answer(tol: float, standings: Sequence[Standing]) -> str:

@@ -5,9 +5,9 @@ from dataclasses import asdict
 from typing import Any
 
 from lqpbench.bench.results import Results
-from lqpbench.bench.rows import BenchRow, bench_rows, disturbance
+from lqpbench.bench.rows import BenchRow, bench_rows
 from lqpbench.report import bench_plots, bench_tables
-from lqpbench.report.answer import answer, winners
+from lqpbench.report.answer import answer, caveats, winners
 from lqpbench.report.document import Block, Bullets, Heading, Page, Paragraph
 from lqpbench.report.standings import (
     ERROR_PER_TOL,
@@ -28,14 +28,15 @@ _METHOD = (
     "Machines are noisy: rely on ratios within this run, not on times across runs.",
     "A layer whose pass would exceed the time budget runs a smaller batch, and is marked. Its time "
     "is scaled to the full batch. Ratios compare both layers at the smaller batch where both ran "
-    "it, so they can differ from the ratio of the times shown.",
+    "it, so they can differ from the ratio of the times shown. Its errors are of the members "
+    "that it ran.",
     "Errors are relative, in the maximum norm, for the worst checked member and input, against an "
     "exact oracle that shares no code with the layers. Members whose solution or gradient is not "
     "unique are left out of that error.",
     f"A layer meets the accuracy if its solution and all its gradients are within {ERROR_PER_TOL} "
     f"times the tolerance, kept between {TIGHTEST_ACCURACY['float64']:g} "
-    f"({TIGHTEST_ACCURACY['float32']:g} in float32) and {LOOSEST_ACCURACY:g}. Where no solution "
-    "is unique, it must have solved every checked member instead.",
+    f"({TIGHTEST_ACCURACY['float32']:g} in float32) and {LOOSEST_ACCURACY:g}. A member whose "
+    "solution is not unique must be solved instead.",
     "Peak memory is the rise of the process's resident memory during one pass. Kept is what the "
     "autograd graph holds for the backward pass beyond the inputs; a compiled library's own "
     "buffers are not visible there.",
@@ -52,9 +53,9 @@ def build_page(results: Results) -> Page:
         "Forward and backward": _splits(groups),
         "Failures": _failures(rows, several_tols=len(groups) > 1),
         "Every measurement": _measurements(groups),
-        "Method": [Bullets([*_METHOD, *_caveats(rows)])],
+        "Method": [Bullets([*_METHOD, *_default_settings(rows)])],
     }
-    blocks = _answers(groups, layers, disturbance(results))
+    blocks = _answers(groups, layers, caveats(results))
     for heading, content in sections.items():
         blocks += [Heading(heading), *content] if content else []
     title = f"QP layers compared: {rows[0].suite}" if rows else "QP layers compared"
@@ -66,16 +67,16 @@ def _subtitle(results: Results, rows: Sequence[BenchRow]) -> str:
     if len(batches := {row.batch for row in rows}) == 1:
         facts.append(f"batch {batches.pop()}")
     if threads := results.environment.get("threads"):
-        facts.append(f"threads: {threads}")
+        facts.append(f"on {threads} thread{'s' * (threads != 1)}")
     return f"{results.settings.get('data', '')} Measured in {', '.join(facts)}." if rows else ""
 
 
-def _answers(groups: _Groups, layers: Sequence[str], warning: str | None) -> list[Block]:
+def _answers(groups: _Groups, layers: Sequence[str], warnings: Sequence[str]) -> list[Block]:
     blocks: list[Block] = [
         Paragraph(answer(tol, standings), "good" if winners(standings) else "bad")
         for tol, standings in groups.items()
     ]
-    blocks += [Paragraph(warning, "warn")] if warning else []
+    blocks += [Paragraph(warning, "warn") for warning in warnings]
     for tol, standings in groups.items():
         if any(standing.timed for standing in standings):
             blocks += [Heading(f"Tolerance {tol:g}", 3)] if len(groups) > 1 else []
@@ -92,11 +93,11 @@ def _sizes(groups: _Groups, layers: Sequence[str]) -> list[Block]:
 
 
 def _splits(groups: _Groups) -> list[Block]:
-    """The smallest and the largest case of the middle tolerance."""
+    """The smallest and the largest case of the tightest tolerance."""
     if not groups:
         return []
-    tol, standings = list(groups.items())[len(groups) // 2]
-    timed = [standing for standing in standings if standing.timed]
+    tol = min(groups)
+    timed = [standing for standing in groups[tol] if standing.timed]
     ends = [*timed[:1], *timed[1:][-1:]]
     return [bench_plots.split(each, f"{each.label}, tolerance {tol:g}") for each in ends]
 
@@ -128,16 +129,12 @@ def _measurements(groups: _Groups) -> list[Block]:
     return [legend, *blocks] if blocks else []
 
 
-def _caveats(rows: Sequence[BenchRow]) -> list[str]:
-    caveats = []
-    if at_default := sorted({row.layer for row in rows if row.ok and row.layer_tol is None}):
-        caveats.append(f"At default settings, not at the tolerance shown: {', '.join(at_default)}.")
-    if len({row.machine for row in rows}) > 1:
-        caveats.append(
-            "The cases ran on several machines. The layers of one case shared a machine, so their "
-            "ratios hold, but times of different cases may not compare."
-        )
-    return caveats
+def _default_settings(rows: Sequence[BenchRow]) -> list[str]:
+    pairs = {(row.layer, row.tol or 0) for row in rows if row.ok and row.layer_tol is None}
+    return [
+        f"Where the tolerance is given as {tol:g}, {layer} ran with its default settings instead."
+        for layer, tol in sorted(pairs)
+    ]
 
 
 def _record(row: BenchRow) -> dict[str, Any]:

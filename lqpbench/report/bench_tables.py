@@ -8,7 +8,7 @@ from lqpbench.bench.intervals import Estimate, estimate
 from lqpbench.bench.rows import BenchRow, speedup
 from lqpbench.report.answer import winners
 from lqpbench.report.document import Cell, Table, Tone, layer_cell
-from lqpbench.report.standings import Standing, met_accuracy
+from lqpbench.report.standings import Standing, met_accuracy, required_accuracy
 from lqpbench.report.units import (
     MISSING,
     format_bytes,
@@ -20,7 +20,7 @@ from lqpbench.report.units import (
 )
 
 SMALLER_BATCH = "†"
-MISSED = "✗"
+_MISSED = "✗"
 _NAMED_CASES = 6
 
 
@@ -40,16 +40,17 @@ def overview(standings: Sequence[Standing], layers: Sequence[str]) -> Table:
                 Cell(ratio, "good" if layer == leader else ""),
                 *(_count(count, len(standings)) for count in reversed(counts)),
                 _worst(row.solution_error for row in rows),
-                _worst(error for row in rows for error in _gradient_errors(row)),
+                _worst(row.gradient_error for row in rows),
             ]
         )
-    header = ["layer", f"time over {leader or 'the winner'}", "met the accuracy", "solved", "ran"]
+    header = ["layer", f"time relative to {leader or 'the winner'}", "met the accuracy", "solved"]
     return Table(
-        [*header, "worst solution error", "worst gradient error"],
+        [*header, "ran", "worst solution error", "worst gradient error"],
         lines,
         "Time is forward plus backward: the geometric mean of the ratios, over the cases that both "
         "layers ran. Solved: the objective and the constraints hold to 1e-6 (1e-4 in float32) on "
-        f"every checked member. {SMALLER_BATCH} Some cases ran at a smaller batch.",
+        "every checked member, which a layer at a looser tolerance may miss."
+        + _if_any_smaller(standings, "Some cases ran at a smaller batch."),
     )
 
 
@@ -66,9 +67,11 @@ def times(standings: Sequence[Standing], layers: Sequence[str]) -> Table:
     return Table(
         ["case", *map(layer_cell, layers), "winner's lead"],
         lines,
-        "Median forward plus backward time for the batch; the winner is in bold. "
-        f"{MISSED} Missed the accuracy. {SMALLER_BATCH} Scaled from a smaller batch. "
-        "The lead is over the next layer that met the accuracy.",
+        "Median forward plus backward time for the batch. The winner is in bold, and its lead is "
+        f"over the next layer that met the accuracy. {_MISSED} Missed the accuracy."
+        + _if_any_smaller(
+            standings, "Scaled from a smaller batch; a lead compares both layers at that batch."
+        ),
     )
 
 
@@ -79,8 +82,8 @@ def measurements(standing: Standing) -> Table:
         "batch": lambda row: f"{row.batch_used or row.batch}{SMALLER_BATCH * (row.scale > 1)}",
         "forward, ms": lambda row: _interval(row.time("forward")),
         "backward, ms": lambda row: _interval(row.time("backward")),
-        "solution error": lambda row: format_error(row.solution_error),
-        "gradient error": lambda row: Cell(_worst(_gradient_errors(row)), _tone(standing, row)),
+        "solution error": lambda row: _error_cell(row, row.solution_error),
+        "gradient error": lambda row: _error_cell(row, row.gradient_error),
         "solved": lambda row: format_share(row.solved_share),
         "forward peak": lambda row: format_bytes(row.forward_peak_bytes),
         "backward peak": lambda row: format_bytes(row.backward_peak_bytes),
@@ -116,24 +119,25 @@ def _count(count: int, total: int) -> Cell:
     return Cell(f"{count} of {total}", "" if count == total else "warn")
 
 
-def _gradient_errors(row: BenchRow) -> list[float | None]:
-    """A stored None is an error that was not finite."""
-    return [float("inf") if None in row.gradient_errors.values() else row.gradient_error]
+def _if_any_smaller(standings: Sequence[Standing], footnote: str) -> str:
+    smaller = any(row.scale > 1 for standing in standings for row in standing.timed)
+    return f" {SMALLER_BATCH} {footnote}" if smaller else ""
 
 
 def _worst(errors: Iterable[float | None]) -> str:
     return format_error(max((error for error in errors if error is not None), default=None))
 
 
-def _tone(standing: Standing, row: BenchRow) -> Tone:
-    return "" if row in standing.accurate else "warn"
+def _error_cell(row: BenchRow, error: float | None) -> Cell:
+    return Cell(format_error(error), "warn" if (error or 0) > required_accuracy(row.case) else "")
 
 
 def _time_cell(standing: Standing, row: BenchRow | None) -> Cell:
     if row is None or not row.ok:
         return Cell(row.status if row else MISSING, "muted")
-    marks = SMALLER_BATCH * (row.scale > 1) + MISSED * (row not in standing.accurate)
-    tone = "good" if row is standing.winner else _tone(standing, row)
+    missed = row not in standing.accurate
+    marks = SMALLER_BATCH * (row.scale > 1) + _MISSED * missed
+    tone: Tone = "good" if row is standing.winner else "warn" if missed else ""
     return Cell(f"{format_seconds(row.time().median)} {marks}".strip(), tone)
 
 

@@ -1,7 +1,11 @@
-"""One colour and one marker for each layer, the same on every page of every run."""
+"""How a layer is shown: its colour and marker are the same on every page of every run."""
 
 import zlib
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, which survives colour blindness, with its yellow darkened.
 _BUILTIN = {
@@ -19,6 +23,7 @@ _OTHER_COLOURS = (
     *("#8a8a8a", "#00666b", "#6b0f4a", "#ff6f7d", "#8f7dff"),
 )
 _OTHER_MARKERS = "*<>hd"
+_NAME_CHARACTERS = 22
 
 
 def layer_colour(name: str) -> str:
@@ -29,6 +34,13 @@ def layer_style(name: str) -> dict[str, Any]:
     """Keywords for `Axes.plot`: the layer's colour, marker and label."""
     colour, marker = _look(name)
     return {"color": colour, "marker": marker, "label": name}
+
+
+def name_lines(axes: "Axes", names: Sequence[str]) -> None:
+    """Label y = 0, 1, ... with these layers, from the top."""
+    short = [f"…{x[-_NAME_CHARACTERS:]}" if len(x) > _NAME_CHARACTERS else x for x in names]
+    axes.set_yticks(range(len(names)), short)
+    axes.set_ylim(len(names) - 0.5, -0.5)
 
 
 def _look(name: str) -> tuple[str, str]:

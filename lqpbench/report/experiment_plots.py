@@ -7,9 +7,10 @@ import numpy as np
 from lqpbench.bench.results import Results
 from lqpbench.experiments.measures import over_trials
 from lqpbench.experiments.rows import TrialRow
-from lqpbench.report.colours import layer_colour, layer_style
+from lqpbench.report.colours import layer_colour, layer_style, name_lines
 from lqpbench.report.document import Plot
 from lqpbench.report.experiment_tables import effort
+from lqpbench.report.units import format_seconds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +26,8 @@ _BASELINES = {
     "ols": {"color": "#222222", "linestyle": "--", "label": "OLS"},
 }
 _MARKED_STEPS = 12
-_BAR = 0.38
+# A pass, its marker, and how far from its layer's line it is drawn.
+_PASSES = (("forward", ">", -0.17), ("backward", "<", 0.17))
 
 
 def loss_plot(results: Results, n: int, layers: _Layers) -> Plot:
@@ -53,20 +55,24 @@ def shared_steps_plot(results: Results, n: int, layers: _Layers) -> Plot:
 
 
 def time_plot(results: Results, n: int, layers: _Layers) -> Plot:
-    def draw(axes: "Axes") -> None:
-        for place, (name, rows) in enumerate(layers.items()):
-            for shift, side, alpha in ((-_BAR / 2, "forward", 1.0), (_BAR / 2, "backward", 0.4)):
-                band = over_trials([1e3 * np.mean(getattr(r, f"{side}_seconds")) for r in rows])
-                style: dict[str, Any] = {"color": layer_colour(name), "alpha": alpha}
-                bars = axes.barh(place + shift, band.value, _BAR, **style)
-                axes.plot([max(band.low, band.value / 10), band.high], [place + shift] * 2, "k")
-                bars.set_label(side if place == 0 else "")
-        axes.set_yticks(range(len(layers)), [name[-24:] for name in layers])
-        axes.set(xscale="log", xlabel="milliseconds a step", ylim=(len(layers) - 0.4, -0.6))
-        axes.set_xlim(left=axes.get_xlim()[0] / 3)
-        axes.set_title(_title(results, f"Time in the layer, n = {n}"))
+    """Points, because the length of a bar means nothing on a logarithmic axis."""
 
-    return Plot("Mean time in the layer for one step, with a 95% interval over trials.", draw)
+    def draw(axes: "Axes") -> None:
+        for side, marker, shift in _PASSES:
+            axes.plot([], [], marker, color="#777777", markersize=9, label=side)
+            for place, (name, rows) in enumerate(layers.items()):
+                band = over_trials([1e3 * np.mean(getattr(r, f"{side}_seconds")) for r in rows])
+                mean, high, y = float(band.value), float(band.high), place + shift
+                axes.hlines(y, max(band.low, mean / 10), high, layer_colour(name))
+                axes.plot(mean, y, marker, color=layer_colour(name), markersize=9)
+                beside: dict[str, Any] = {"xytext": (8, -4), "textcoords": "offset points"}
+                axes.annotate(format_seconds(mean / 1e3), (high, y), fontsize=10, **beside)
+        axes.set(xscale="log", xlabel="milliseconds a step", xmargin=0.18)
+        axes.set_title(_title(results, f"Time in the layer, n = {n}"))
+        name_lines(axes, list(layers))
+
+    caption = "Mean time in the layer for one step, with a 95% interval over trials."
+    return Plot(caption, draw, height=max(4.2, 1.4 + 0.5 * len(layers)))
 
 
 def equity_plot(results: Results, weeks: list[str], returns: dict[str, np.ndarray]) -> Plot:
@@ -87,7 +93,8 @@ def equity_plot(results: Results, weeks: list[str], returns: dict[str, np.ndarra
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         axes.set(ylabel="value of 1 invested", title=_title(results, "Out of sample"))
 
-    return Plot("Equity without trading costs: the mean over trials, with a 95% band.", draw)
+    caption = "Equity without trading costs: the mean over trials, with a 95% band."
+    return Plot(f"{caption} Curves that agree overlap.", draw)
 
 
 def _draw_losses(axes: "Axes", name: str, label: str, losses: list[list[float]]) -> None:

@@ -16,7 +16,9 @@ from PIL import Image
 from lqpbench.report.document import Plot
 
 _WIDTH_INCHES = 6.4
-_LEGEND_CHARACTERS = 60
+_LEGEND_CHARACTERS = 66
+# An axis within this range has ticks such as 0.001 and 1,000, and any other such as 1e-12.
+_PLAIN_TICKS = (1e-5, 1e7)
 _UNLABELLED = re.compile(r"_(child\d+|container\d+|nolegend_)|")
 _STYLE = {
     "text.parse_math": False,  # a user's `$` stays a dollar sign
@@ -56,10 +58,20 @@ def _plain_log_ticks(axes: Axes) -> None:
         if isinstance(axis.get_minor_formatter(), LogFormatter):
             axis.set_minor_formatter(NullFormatter())
         if isinstance(axis.get_major_formatter(), LogFormatter):
-            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
             low, high = sorted(axis.get_view_interval())
+            is_plain = _PLAIN_TICKS[0] < low and high < _PLAIN_TICKS[1]
+            axis.set_major_formatter(FuncFormatter(_plain_tick if is_plain else _exponent_tick))
             if axis.get_scale() == "log" and high < 100 * low:
                 axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+
+
+def _plain_tick(value: float, _: object) -> str:
+    return f"{value:,.6f}".rstrip("0").rstrip(".")
+
+
+def _exponent_tick(value: float, _: object) -> str:
+    digit, _, exponent = f"{value:.0e}".partition("e")
+    return f"{digit}e{int(exponent)}" if int(exponent) else digit
 
 
 def _add_legend(figure: Figure, axes: Axes) -> None:
@@ -68,7 +80,7 @@ def _add_legend(figure: Figure, axes: Axes) -> None:
     handles = {label: each for label, each in labelled.items() if not _UNLABELLED.fullmatch(label)}
     if not handles:
         return
-    labels = [textwrap.fill(label, _LEGEND_CHARACTERS - 10, max_lines=2) for label in handles]
+    labels = [textwrap.fill(label, _LEGEND_CHARACTERS - 16, max_lines=2) for label in handles]
     columns = max(1, min(4, _LEGEND_CHARACTERS // (max(map(len, labels)) + 4)))
     # The labels are set afterwards because matplotlib drops those that start with an underscore.
     legend = figure.legend(

@@ -6,15 +6,15 @@ from lqpbench.bench.results import Results
 from lqpbench.report.document import Block, Code, Heading, Table
 
 _LISTED_ITEMS = 20
+_SHOWN_ABOVE = ("data", "notes")
 
 
 def provenance(results: Results) -> list[Block]:
-    machines = {str(row["machine"]) for row in results.rows if row.get("machine")}
     facts = {
         "started": results.started,
         **results.environment,
-        **({"machine": sorted(machines)} if machines else {}),
-        "settings": results.settings,
+        **_machines(results),
+        "settings": {k: value for k, value in results.settings.items() if k not in _SHOWN_ABOVE},
         "seeds": results.seeds,
     }
     return [
@@ -24,9 +24,24 @@ def provenance(results: Results) -> list[Block]:
     ]
 
 
+def _machines(results: Results) -> dict[str, Any]:
+    """Where the rows were measured: on Dask, `environment` describes the commanding machine."""
+    names = sorted({str(row["machine"]) for row in results.rows if row.get("machine")})
+    facts: dict[str, Any] = {"machine": names} if names else {}
+    if workers := results.extra.get("machines"):
+        own = results.environment.get("hardware")
+        facts["hardware"] = {name: workers.get(name, own) for name in names}
+    return facts
+
+
+def _entry(name: str, value: Any) -> str:
+    is_nested = isinstance(value, dict) and value
+    return f"{name} ({_words(value)})" if is_nested else f"{name}: {_words(value)}"
+
+
 def _words(value: Any) -> str:
     if isinstance(value, dict):
-        return _listed([f"{name}: {_words(item)}" for name, item in value.items()], "; ")
+        return _listed([_entry(name, item) for name, item in value.items()], "; ")
     if isinstance(value, list):
         return _listed([_words(item) for item in value], ", ")
     return "none" if value is None else str(value)

@@ -7,7 +7,7 @@ from pathlib import Path
 from lqpbench.bench.results import FILE_NAME, load_results
 from lqpbench.qp.errors import InputError
 from lqpbench.report.document import Block, Heading, Link, Page, Paragraph
-from lqpbench.report.write import page_for, write_page
+from lqpbench.report.write import page_for, refuse_strangers_files, write_page
 
 # What reading a row or a setting raises when it is absent or of the wrong kind.
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
@@ -54,6 +54,7 @@ def _names(files: Sequence[Path]) -> list[str]:
 
 
 def _refuse_another_runs_folder(folder: Path, file: Path | None) -> None:
+    refuse_strangers_files(folder)
     own = folder / FILE_NAME
     if own.is_file() and not (file and own.read_bytes() == file.read_bytes()):
         raise InputError(

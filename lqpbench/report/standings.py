@@ -70,12 +70,11 @@ def required_accuracy(case: Case) -> float:
 
 def met_accuracy(row: BenchRow) -> bool:
     """Where the solution is not unique, it must be optimal and feasible instead of near."""
-    if not row.ok or not row.members_checked:
+    if not row.ok or not row.members_checked or row.nonunique_unsolved:
         return False
     limit = required_accuracy(row.case)
     near = row.solved_share == 1 if row.solution_error is None else row.solution_error <= limit
-    gradients = [*row.gradient_errors.values(), row.gradient_error or 0.0]
-    return near and all(error is not None and error <= limit for error in gradients)
+    return near and (row.gradient_error or 0.0) <= limit
 
 
 def _tol(case: Case) -> float:

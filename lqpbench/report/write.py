@@ -4,7 +4,7 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from lqpbench.bench.results import Results, write_atomically
+from lqpbench.bench.results import FILE_NAME, REPORT_FILES, Results, write_atomically
 from lqpbench.qp.errors import InputError
 from lqpbench.report import markdown
 from lqpbench.report.document import Page, Paragraph
@@ -14,6 +14,7 @@ from lqpbench.report.provenance import provenance
 from lqpbench.report.spreadsheet import render_csv
 
 _UNFINISHED = Paragraph("This run did not reach its end; its command resumes it.", "warn")
+_OUR_PAGE = b'<meta name="generator" content="lqpbench">'
 
 
 def write_report(results: Results, folder: Path) -> Path:
@@ -32,6 +33,17 @@ def page_for(results: Results) -> Page:
     )
 
 
+def refuse_strangers_files(folder: Path) -> None:
+    """A report replaces only the report of the results beside it, or a page that we wrote."""
+    page = folder / "index.html"
+    if (folder / FILE_NAME).exists() or (page.is_file() and _OUR_PAGE in page.read_bytes()):
+        return
+    if taken := [name for name in REPORT_FILES if (folder / name).exists()]:
+        raise InputError(
+            f"{folder} holds a file {taken[0]} that this would overwrite; choose another --out."
+        )
+
+
 def write_page(page: Page, folder: Path) -> Path:
     pictures = [render_png(plot) for plot in page.plots()]
     names = [f"report-{number:02}.png" for number in range(1, len(pictures) + 1)]
@@ -42,6 +54,8 @@ def write_page(page: Page, folder: Path) -> Path:
     }
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        for earlier in folder.glob("report-[0-9][0-9].png"):
+            earlier.unlink()
         for name, picture in zip(names, pictures, strict=True):
             (folder / name).write_bytes(picture)
     except OSError as error:

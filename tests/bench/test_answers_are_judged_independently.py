@@ -45,6 +45,28 @@ def test_infeasible_suboptimal_and_nan_members_are_not_solved(judged):
     assert accuracy.note == "NaN or infinity in z"
 
 
+def test_a_nan_beyond_the_checked_members_is_seen(monkeypatch):
+    def layer(p, **_):
+        return p * torch.tensor([1, 1, math.nan])[:, None]
+
+    monkeypatch.setattr("lqpbench.bench.workload._MOST_CHECKED", 2)
+    workload = generate("paper", 4, 3)
+    accuracy = Reference(workload).judge(answer_of(workload, layer, None))
+    assert accuracy.solution_error == accuracy.gradient_errors["p"] == math.inf
+    assert accuracy.note == "NaN or infinity in z, the gradient of p"
+
+
+@pytest.mark.parametrize(("second", "unsolved"), [([0.3, 0.7], 0), ([0.3, 0.3], 1)])
+def test_a_unique_member_does_not_cover_for_one_that_is_not(second, unsolved):
+    ones = torch.ones(2, 2, dtype=torch.float64)
+    Q = torch.stack([torch.eye(2), torch.zeros(2, 2)])
+    qp = QP(Q, ones, A=ones[:, None], b=ones[:, :1], lb=0 * ones)
+    reference = Reference(Workload.of(qp, "float64", seed=0))
+    accuracy = reference.judge(Answer(np.array([[0.5, 0.5], second]), {}))
+    assert accuracy.solution_error < 1e-12
+    assert accuracy.nonunique_unsolved == unsolved
+
+
 def test_the_solved_share_does_not_depend_on_the_units():
     workload = generate("portfolio", 6, 2)
     answer = answer_of(workload)
@@ -78,6 +100,7 @@ def test_what_is_not_unique_or_has_no_solution_is_not_held_against_a_layer():
     accuracy = reference.judge(Answer(z, gradients))
     assert (accuracy.members_checked, accuracy.solved_share) == (1, 1)
     assert accuracy.solution_error is accuracy.gradient_error is None
+    assert accuracy.not_differentiated == ["Q", "A", "b", "lb"]
     for words in ("no solution for 1 of 2", "no unique gradient", "does not differentiate Q, A"):
         assert words in accuracy.note
     assert reference.judge(Answer(z, {"p": np.full((2, 2), np.nan)})).gradient_error == math.inf

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ def status_of(words):
         ("--tol nan", "between 0 and 1"),
         ("--tol default,1e-5", "keep one"),
         ("--budget inf", "finite"),
+        (f"--seed {2**64}", "from 0 to"),
         ("--suite nope", "invalid choice"),
         ("--sizes 10,1000000", "smaller --sizes"),
         ("--suite portfolio --sizes 1000000", "smaller --sizes"),
@@ -56,13 +58,15 @@ def test_help_names_every_suite_and_imports_no_torch():
     assert "torch" not in done.stderr
 
 
-def test_problem_files_give_each_layer_s_solved_share(tmp_path, capsys):
+def test_problem_files_give_each_layer_s_solved_share(tmp_path, monkeypatch, capsys):
     P, box = np.eye(2), {"lb": np.zeros(2), "ub": np.ones(2)}
     np.savez(tmp_path / "batched.npz", P=P, q=[[-0.5, 1.0], [-2.0, -0.25], [1.0, -0.5]], **box)
     np.savez(tmp_path / "rows.npz", P=P, q=[-1.0, -1.0], G=[[1.0, 2.0]], h=[1.0])
     out = tmp_path / "out"
-    words = ["--problems", str(tmp_path), "--layers=admm-fp", "--tol=1e-9,1e-1", "--trials=1"]
-    assert status_of([*words, "--threads=1", "--out", str(out)]) == 0
+    monkeypatch.setenv("HOME", str(tmp_path))
+    words = ["--problems", str(tmp_path / "batched.npz"), "--problems=~/rows.npz", "--out=~/out"]
+    words += ["--layers=admm-fp", "--tol=1e-9,1e-1", "--trials=1", "--threads=1"]
+    assert status_of(words) == 0
     results = load_results(out)
     assert [
         (row["problem"], row["batch"], row["layer_tol"], row["status"]) for row in results.rows
@@ -79,11 +83,12 @@ def test_problem_files_give_each_layer_s_solved_share(tmp_path, capsys):
     assert "admm-fp 1 of 2 50% n/a 1 unsupported" in lines
 
 
-def test_the_portfolio_suite_takes_all_assets_in_their_own_units(tmp_path):
+def test_the_portfolio_suite_takes_all_assets_in_their_own_units(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
     returns = 0.02 * np.random.default_rng(0).standard_normal((120, 3))
     weeks = pd.date_range("2020-01-03", periods=120, freq="W-FRI", name="date")
     pd.DataFrame((1 + returns).cumprod(0), weeks, list("abc")).to_csv(tmp_path / "mine.csv")
-    suite = portfolio_suite(tmp_path / "mine.csv", ReadOptions(), None, 4, "float64", 0)
+    suite = portfolio_suite(Path("~/mine.csv"), ReadOptions(), None, 4, "float64", 0)
     (job,) = suite.jobs([None]).values()
     np.testing.assert_allclose(job.load().qp.Q[0], np.cov(returns[-52:].T), rtol=1e-9)
     assert "mine.csv" in suite.data

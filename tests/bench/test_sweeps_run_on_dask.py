@@ -74,10 +74,17 @@ def test_the_layers_of_a_case_run_on_one_worker(scheduler, tmp_path):
     assert rows[0]["machine"] == rows[1]["machine"] in ("left", "right")
 
 
-def test_a_worker_with_other_software_is_refused(scheduler, tmp_path):
+@pytest.mark.parametrize(
+    ("part", "name", "message"),
+    [
+        ("versions", "torch", r"runs other software: versions.torch is .* '1.0' here"),
+        ("layers", "only_here:layer", r"worker on \w+ cannot load a layer.*only_here"),
+    ],
+)
+def test_a_worker_with_other_software_is_refused(scheduler, tmp_path, part, name, message):
     environment = describe_environment()
-    environment["versions"]["torch"] = "1.0"
-    with pytest.raises(InputError, match=r"runs other software: versions.torch is .* '1.0' here"):
+    environment[part][name] = "1.0"
+    with pytest.raises(InputError, match=message):
         sweep(tmp_path, units=1, scheduler=scheduler, environment=environment)
     assert load_results(tmp_path / "out").rows == []
 

@@ -1,5 +1,6 @@
 import pytest
 
+from lqpbench.cli.bench_table import summary
 from lqpbench.report.answer import answer_sentences
 from lqpbench.report.bench_page import build_page
 from lqpbench.report.document import Table
@@ -15,6 +16,7 @@ CLAIM = "is the fastest layer that met the accuracy (errors within 0.001, at tol
         {"gradient_error": None, "gradient_errors": {"p": None}},
         {"solution_error": None, "solved_share": 0.0},
         {"members_checked": 0},
+        {"nonunique_unsolved": 1, "solved_share": 0.875},
     ],
 )
 def test_a_faster_wrong_layer_is_passed_over_and_named(results, row, fault):
@@ -52,6 +54,20 @@ def test_each_tolerance_has_its_own_accuracy(results, row):
     assert tight == "No layer met the accuracy (errors within 1e-06, at tolerance 1e-08)."
 
 
+def overview(results):
+    table = next(block for block in build_page(results).blocks if isinstance(block, Table))
+    header, line = ([cell.text for cell in cells] for cells in table.cells())
+    return dict(zip(header, line, strict=True))
+
+
+def test_a_nan_is_the_worst_error_and_not_a_missing_one(results, row):
+    nan = {"solution_error": None, "gradient_error": None, "gradient_errors": {"p": None}}
+    run = results([row(), row(n=50, reason="NaN or infinity in z, the gradient of p", **nan)])
+    figures = overview(run)
+    assert figures["worst solution error"] == figures["worst gradient error"] == "inf"
+    assert ["inf", "inf"] in [line.split()[-2:] for line in summary(run).splitlines()]
+
+
 def test_failures_count_against_the_solved_share(results, row):
     outcomes = {
         "A": {},
@@ -59,13 +75,28 @@ def test_failures_count_against_the_solved_share(results, row):
         "C": {"status": "error"},
     }
     rows = [row(suite="files", problem=name, **change) for name, change in outcomes.items()]
-    overview = next(block for block in build_page(results(rows)).blocks if isinstance(block, Table))
-    header, line = ([cell.text for cell in cells] for cells in overview.cells())
-    figures = dict(zip(header, line, strict=True))
+    figures = overview(results(rows))
     assert (figures["solved"], figures["ran"]) == ("1 of 3", "2 of 3")
 
 
-@pytest.mark.parametrize(("idle", "warned"), [(0.2, True), (2.0, False)])
-def test_a_busy_machine_is_told_right_after_the_answer(results, row, idle, warned):
-    second = build_page(results([row(idle_cores=idle)])).blocks[1]
-    assert ("idle core" in getattr(second, "text", "")) == warned
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"idle_cores": 0.2}, "idle core"),
+        ({"machine": "elsewhere"}, "several machines"),
+        ({"not_differentiated": ["Q", "A"]}, "lqp does not differentiate Q, A"),
+    ],
+)
+def test_what_makes_times_unlike_is_told_beside_the_answer(results, row, change, words):
+    sound = results([row(idle_cores=2.0), row(n=50)])
+    assert isinstance(build_page(sound).blocks[1], Table)
+    assert words not in summary(sound)
+    unlike = results([row(idle_cores=2.0), row(n=50, **change)])
+    assert words in build_page(unlike).blocks[1].text
+    assert words in summary(unlike)
+
+
+@pytest.mark.parametrize(("batch_used", "marked"), [(2, True), (8, False)])
+def test_every_plot_of_a_scaled_time_says_so(results, row, batch_used, marked):
+    plots = build_page(results([row(), row("qpth", 0.1, batch_used=batch_used)])).plots()
+    assert ["smaller batch" in plot.caption for plot in plots] == [marked] * 4

@@ -76,6 +76,27 @@ def test_a_larger_batch_is_not_blamed_for_its_bytes(gate, row):
     assert "at batch 4 against 8" in summary.partition("Not judged")[2]
 
 
+def test_a_smaller_batch_does_not_pass_off_twice_the_bytes_a_member_as_a_gain(gate, row):
+    summary = gate([row()], [row(batch_used=2, saved_bytes=5_000)])[1]
+    assert "Improvements" not in summary
+    assert "bytes kept for backward at batch 8 against 2" in summary.partition("Not judged")[2]
+
+
+def test_an_unfinished_base_is_refused(store, row, capsys):
+    base, head = store("base", [row()], complete=False), store("head", [row(), row(n=50)])
+    assert main(["gate", base, head]) == 2
+    assert "did not reach its end" in capsys.readouterr().err
+
+
+def test_a_price_file_that_was_read_in_another_way_is_not_compared(store, row, capsys):
+    def side(column):
+        settings = {"files": {"a.csv": "12ab"}, "read_options": {"price_column": column}}
+        return store(column, [row()], settings=settings)
+
+    assert main(["gate", side("open"), side("close")]) == 1
+    assert "nothing to compare" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("changes", [{"seeds": [1]}, {"settings": {"files": {"a.csv": "12ab"}}}])
 def test_other_problems_are_not_compared_and_do_not_pass(gate, row, changes):
     status, summary = gate([row()], [row()], **changes)

@@ -11,6 +11,7 @@ from lqpbench.cli.main import main
 from lqpbench.report.colours import layer_colour
 from lqpbench.report.document import Bullets, Code, Page, Paragraph, Table
 from lqpbench.report.markdown import render_markdown
+from lqpbench.report.provenance import provenance
 from lqpbench.report.spreadsheet import render_csv
 
 TEXTS = ["<b>x</b> &amp;", "a|b", "*a* _b_ `c` ~~d~~", "[a](b)", "# a", "1. a", "- a", "$a$ \\"]
@@ -51,6 +52,33 @@ def test_a_damaged_run_stops_everything_before_any_writing(store, row, capsys):
 def test_another_runs_report_is_not_replaced(store, row, capsys):
     assert main(["report", store("one", []), "--out", store("other", [row()])]) == 2
     assert "holds other results" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["index.html", "report.md"])
+@pytest.mark.parametrize("command", ["report {run}", "gate {run} {run}"])
+def test_only_our_own_pages_are_overwritten(store, tmp_path, capsys, command, name):
+    words = [word.format(run=tmp_path / "run") for word in command.split()]
+    words += ["--out", str(tmp_path)]
+    store("run", [])
+    (tmp_path / name).write_text("mine")
+    assert main(words) == 2
+    assert f"holds a file {name}" in capsys.readouterr().err
+    assert (tmp_path / name).read_text() == "mine"
+    (tmp_path / name).unlink()
+    assert main(words) == main(words) != 2
+
+
+def test_pictures_of_an_earlier_report_are_removed(store):
+    stale = Path(store("run", []), "report-07.png")
+    stale.touch()
+    assert main(["report", str(stale.parent)]) == 0
+    assert not stale.exists()
+
+
+def test_the_hardware_shown_is_that_of_the_workers(results, row):
+    run = results([row(machine="left")], extra={"machines": {"left": {"cpu": "theirs"}}})
+    run.environment["hardware"] = {"cpu": "ours"}
+    assert dict(provenance(run)[-1].rows)["hardware"] == "left (cpu: theirs)"
 
 
 @pytest.mark.parametrize("text", TEXTS)

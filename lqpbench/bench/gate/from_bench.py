@@ -1,6 +1,7 @@
 """The results of `lqpbench bench` as benchmarks for the gate."""
 
 import json
+import math
 from collections.abc import Iterator
 
 from lqpbench.bench.gate.figures import Benchmark, Figure, Kind
@@ -17,7 +18,7 @@ def bench_benchmarks(results: Results) -> Iterator[tuple[str, Benchmark]]:
             yield _name(row), Benchmark(state="skipped", reason=row.reason)
         elif not row.ok:
             yield _name(row), Benchmark(state="failed", reason=f"{row.status}: {row.reason}")
-        elif None in row.gradient_errors.values() or "NaN" in row.reason:
+        elif math.inf in (row.solution_error, row.gradient_error):
             reason = row.reason or "NaN or infinity in a gradient"
             yield _name(row), Benchmark(state="failed", reason=reason)
         else:
@@ -40,11 +41,11 @@ def _name(row: BenchRow) -> str:
 
 
 def _definition(row: BenchRow, results: Results) -> str:
-    """The seeds, and the contents of the files that the problems came from."""
-    files = results.settings.get("files")
+    """The seeds, the contents of the files that the problems came from, and how they were read."""
+    files, options = (results.settings.get(key) for key in ("files", "read_options"))
     hashes = files if isinstance(files, dict) else {}
     sources = [hashes.get(row.problem)] if row.problem else list(hashes.values())
-    return json.dumps([results.seeds, sources])
+    return json.dumps([results.seeds, sources, options if hashes else None], sort_keys=True)
 
 
 def _figures(row: BenchRow) -> dict[str, Figure]:

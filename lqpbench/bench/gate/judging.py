@@ -12,7 +12,8 @@ from lqpbench.qp.errors import InputError
 
 Outcome = Literal["regression", "not judged", "improvement", "unchanged"]
 
-_ERRORS = (Kind.ERROR, Kind.FLOAT32_ERROR)
+# A smaller batch is a prefix of a larger one, and an error is the worst member's.
+_GROW_WITH_THE_BATCH = (Kind.ERROR, Kind.FLOAT32_ERROR, Kind.SAVED_BYTES, Kind.PEAK_BYTES)
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def judge(
         if not (old and new and old.state == new.state == "ok"):
             verdict.findings += _change_of_state(name, old, new, known_failures)
         elif old.definition != new.definition:
-            why = "it measures something else now: its seed, input file or version changed"
+            why = "it measures something else now: its seed, input or version changed"
             verdict.findings.append(Finding("not judged", name, why))
         else:
             pair = _Pair(name, old, new)
@@ -121,7 +122,7 @@ class _Pair:
                 continue
             if head is None:
                 yield Finding("regression", self.name, f"{what} vanished", base)
-            elif limits.is_worse(base, head) and self._batch_may_explain(base.kind):
+            elif self._batches_mislead(base, head):
                 batches = f"batch {self.old.batch} against {self.new.batch}; raise --budget"
                 yield Finding("not judged", self.name, f"{what} at {batches}", base, head)
             else:
@@ -147,11 +148,13 @@ class _Pair:
         same_machine = self.old.machine == self.new.machine
         return base.kind is not Kind.PEAK_BYTES or (same_machine and head is not None)
 
-    def _batch_may_explain(self, kind: Kind) -> bool:
-        """A smaller batch is a prefix of a larger one, so it cannot explain more error or bytes."""
-        if kind in (*_ERRORS, Kind.SAVED_BYTES, Kind.PEAK_BYTES):
-            return self.new.batch > self.old.batch
-        return kind is not Kind.COUNT and self.new.batch != self.old.batch
+    def _batches_mislead(self, base: Figure, head: Figure) -> bool:
+        """Whether the sides' different batches could have made a regression, or hidden one."""
+        if base.kind is Kind.COUNT or self.new.batch == self.old.batch:
+            return False
+        if base.kind not in _GROW_WITH_THE_BATCH:
+            return True
+        return limits.is_worse(base, head) == (self.new.batch > self.old.batch)
 
     def _refuse_weak_evidence(self, base: Figure, head: Figure) -> None:
         if self.old.machine != self.new.machine:

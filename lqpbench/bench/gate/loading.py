@@ -27,6 +27,11 @@ def load_set(path: Path) -> ResultSet:
     benchmarks: dict[str, Benchmark] = {}
     for file in files:
         results = load_results(file)
+        if not results.complete:
+            raise InputError(
+                f"{file} is from a run that did not reach its end, so cases would go unjudged; "
+                "run its command again, which resumes it."
+            )
         try:
             _add(benchmarks, bench_benchmarks(results))
         except InputError as error:
