@@ -1,5 +1,1 @@
 """The layers under test, behind one protocol."""
-
-from lqpbench.adapters.protocol import Capabilities
-
-__all__ = ["Capabilities"]

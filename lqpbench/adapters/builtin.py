@@ -21,6 +21,7 @@ class BuiltinAdapter:
     requirement: str = "lqpbench"
     capabilities: Capabilities = field(default_factory=Capabilities)
     options: dict[str, str] = field(default_factory=dict)
+    declared = True
 
     def version(self) -> str | None:
         try:

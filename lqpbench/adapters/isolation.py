@@ -207,13 +207,16 @@ class Child:
             return ChildFailure("crash", "the process stopped answering")
         self._output.seek(max(0, self._output.seek(0, os.SEEK_END) - _OUTPUT_TAIL_BYTES))
         output = self._output.read().decode(errors="replace").strip()
-        if code == -signal.SIGKILL:
-            reason = "was killed (SIGKILL), as the system does when memory runs out"
-        elif code < 0:
-            reason = f"died of signal {-code} ({signal.strsignal(-code)})"
-        else:
-            reason = f"exited with status {code}"
-        return ChildFailure("crash", f"the process {reason}", output)
+        return ChildFailure("crash", describe_exit(code), output)
+
+
+def describe_exit(code: int) -> str:
+    """How a process ended, from its exit code, which is negative for a signal."""
+    if code == -signal.SIGKILL:
+        return "the process was killed (SIGKILL), as the system does when memory runs out"
+    if code < 0:
+        return f"the process died of signal {-code} ({signal.strsignal(-code)})"
+    return f"the process exited with status {code}"
 
 
 def total_memory() -> int:

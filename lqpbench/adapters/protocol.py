@@ -1,7 +1,8 @@
 """What the suite needs from a layer under test."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Protocol
 
 from lqpbench.qp.errors import InputError
@@ -43,11 +44,16 @@ class Capabilities:
     def __post_init__(self) -> None:
         for field, known in (("inputs", _INPUTS), ("gradients", _INPUTS), ("dtypes", _DTYPES)):
             names = getattr(self, field)
-            if isinstance(names, str) or not set(names) <= set(known):
+            listed = isinstance(names, Collection) and not isinstance(names, str)
+            if not listed or any(name not in known for name in names):
                 raise InputError(f"{field} is {names!r}; give a tuple of names from {known}.")
             object.__setattr__(self, field, tuple(names))
-        if self.accuracy is not None and not self.accuracy > 0:
-            raise InputError(f"accuracy is {self.accuracy}; give a positive number or None.")
+        if not {"Q", "p"} <= set(self.inputs):
+            raise InputError(f"inputs is {self.inputs}; add Q and p, which every problem has.")
+        # At a relative error of 1, a gradient of zero would pass.
+        accuracy = self.accuracy
+        if accuracy is not None and not (isinstance(accuracy, Real) and 0 < accuracy < 1):
+            raise InputError(f"accuracy is {accuracy!r}; give a number between 0 and 1, or None.")
 
     def refusal(self, qp: "QP") -> str | None:
         """Why the layer cannot take this problem, or None if it can."""
@@ -74,6 +80,10 @@ class Adapter(Protocol):
     @property
     def capabilities(self) -> Capabilities:
         """What the layer supports."""
+
+    @property
+    def declared(self) -> bool:
+        """Whether the layer states its capabilities itself, so that it can be held to them."""
 
     def version(self) -> str | None:
         """The installed version of the library behind it, or None if that is absent."""

@@ -6,6 +6,7 @@ import inspect
 import sys
 from dataclasses import dataclass
 from functools import reduce
+from importlib.machinery import PathFinder
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from types import ModuleType
@@ -58,20 +59,30 @@ def _plugins() -> dict[str, EntryPoint]:
 
 
 def _make_importable(name: str, place: str) -> str:
-    """Put the module's folder on the path, as `python -m` does and a console script does not."""
-    folder = Path.cwd()
-    if place.endswith(".py"):
-        file = Path(place).expanduser().resolve()
-        if not file.is_file():
-            raise InputError(f"layer {name!r}: there is no file {place}; check the path.")
-        folder, place = file.parent, file.stem
-        loaded = sys.modules.get(place)
-        if loaded and Path(getattr(loaded, "__file__", None) or "").resolve() != file:
-            raise InputError(f"layer {name!r}: another module is named {place}; rename the file.")
+    """The name under which the module or file `place` can now be imported."""
+    if not place.endswith(".py"):
+        _add_to_path(Path.cwd())  # as `python -m` does, and a console script does not
+        return place
+    file = Path(place).expanduser().resolve()
+    if not file.is_file():
+        raise InputError(f"layer {name!r}: there is no file {place}; check the path.")
+    _add_to_path(file.parent)
+    if loaded := sys.modules.get(file.stem):
+        found = getattr(loaded, "__file__", None)
+    else:
+        found = getattr(PathFinder.find_spec(file.stem), "origin", None)
+    if not found or Path(found).resolve() != file:
+        raise InputError(
+            f"layer {name!r}: `import {file.stem}` finds {found or 'no file'}, and not {file}; "
+            "give the file a name of its own, without dots."
+        )
+    return file.stem
+
+
+def _add_to_path(folder: Path) -> None:
     if str(folder) not in sys.path:
         sys.path.insert(0, str(folder))
     importlib.invalidate_caches()
-    return place
 
 
 def _load(name: str, module_name: str, attribute: str) -> Adapter:
@@ -94,14 +105,25 @@ def _load(name: str, module_name: str, attribute: str) -> Adapter:
 
 
 def _is_adapter(target: Any) -> bool:
-    return all(callable(getattr(target, method, None)) for method in _ADAPTER_METHODS)
+    return not _missing_methods(target)
+
+
+def _missing_methods(target: Any) -> list[str]:
+    return [method for method in _ADAPTER_METHODS if not callable(getattr(target, method, None))]
 
 
 def _adapt(name: str, target: Any, module: ModuleType | None) -> Adapter:
-    if not _is_adapter(target):
-        return UserAdapter(name, target, getattr(module, "__file__", None))
-    adapter = construct(name, target) if inspect.isclass(target) else target
-    return _Renamed(name, declared_capabilities(name, adapter), adapter)
+    missing = _missing_methods(target)
+    if not missing:
+        adapter = construct(name, target) if inspect.isclass(target) else target
+        declared = hasattr(adapter, "capabilities")
+        return _Renamed(name, declared_capabilities(name, adapter), declared, adapter)
+    if "build" not in missing and "__call__" not in dir(target):
+        raise InputError(
+            f"layer {name!r} has a build method but lacks {' and '.join(missing)}; "
+            f"an adapter needs all of {', '.join(_ADAPTER_METHODS)}."
+        )
+    return UserAdapter(name, target, getattr(module, "__file__", None))
 
 
 @dataclass(frozen=True)
@@ -110,10 +132,12 @@ class _Renamed:
 
     name: str
     capabilities: Capabilities
+    declared: bool
     adapter: Adapter
 
     def version(self) -> str | None:
-        return self.adapter.version()
+        version = self.adapter.version()
+        return None if version is None else str(version)
 
     def install_hint(self) -> str:
         return self.adapter.install_hint()

@@ -35,6 +35,7 @@ class UserAdapter:
         layer = self._construct(tol=None)
         self._inputs = _accepted_inputs(name, layer)
         self.capabilities = declared_capabilities(name, layer, self._inputs)
+        self.declared = hasattr(layer, "capabilities")
 
     def version(self) -> str:
         """A hash of the layer's file, so that results from before an edit are told apart."""
@@ -48,7 +49,7 @@ class UserAdapter:
 
     def build(self, example: "QP", tol: float | None) -> Layer:
         layer = self._construct(tol)
-        settings = {} if inspect.isclass(self._target) else _tolerance_for(_entry(layer), tol)
+        settings = _tolerance_for(_entry(layer), tol)
         if self._inputs == _INPUTS and not settings:
             return layer
 
@@ -110,17 +111,21 @@ def _accepted_inputs(name: str, layer: Layer) -> tuple[str, ...]:
 
 def declared_capabilities(name: str, layer: Any, inputs: tuple[str, ...] = _INPUTS) -> Capabilities:
     """The layer's `capabilities`, if it has any, narrowed to `inputs`."""
-    declared = getattr(layer, "capabilities", Capabilities())
-    if isinstance(declared, Mapping):
+    return read_capabilities(name, getattr(layer, "capabilities", {}), inputs)
+
+
+def read_capabilities(name: str, given: Any, inputs: tuple[str, ...]) -> Capabilities:
+    """A `Capabilities`, or a dict of its fields, for the layer `name` and narrowed to `inputs`."""
+    if isinstance(given, Mapping):
         try:
-            declared = Capabilities(**declared)
+            given = Capabilities(**given)
         except (TypeError, InputError) as error:
             raise InputError(f"the capabilities of layer {name!r} are wrong: {error}") from None
-    if not isinstance(declared, Capabilities):
+    if not isinstance(given, Capabilities):
         raise InputError(
-            f"the capabilities of layer {name!r} are a {type(declared).__name__}; "
-            "make them a lqpbench.adapters.Capabilities, or a dict of its fields."
+            f"the capabilities of layer {name!r} are a {type(given).__name__}; "
+            "make them a lqpbench.verify.Capabilities, or a dict of its fields."
         )
-    inputs = tuple(each for each in inputs if each in declared.inputs)
-    gradients = tuple(each for each in inputs if each in declared.gradients)
-    return replace(declared, inputs=inputs, gradients=gradients)
+    inputs = tuple(each for each in inputs if each in given.inputs)
+    gradients = tuple(each for each in inputs if each in given.gradients)
+    return replace(given, inputs=inputs, gradients=gradients)

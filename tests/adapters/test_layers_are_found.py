@@ -26,8 +26,15 @@ class Module(torch.nn.Module):
     def forward(self, Q, p, lb=None):
         return self.tol * p
 
+class Forward(torch.nn.Module):
+    def forward(self, Q, p, tol=7.0):
+        return tol * p
+
+class Halfway:
+    def build(self, example, tol): ...
+
 class Adapter:
-    def version(self): return "3"
+    def version(self): return 3
     def install_hint(self): return "pip install mine"
     def build(self, example, tol): return lambda **qp: (tol or 7.0) * qp["p"]
 
@@ -56,7 +63,9 @@ def first_entry(adapter, tol):
     return adapter.build(PROBLEM, tol)(**PROBLEM._asdict())[0]
 
 
-@pytest.mark.parametrize("name", ["my_qp:function", "my_qp:Module", "my_qp.py:Adapter"])
+@pytest.mark.parametrize(
+    "name", ["my_qp:function", "my_qp:Module", "my_qp:Forward", "my_qp.py:Adapter"]
+)
 def test_a_layer_in_the_current_directory_gets_the_tolerance(project, name):
     adapter = get_adapter(name)
     assert (adapter.name, first_entry(adapter, None), first_entry(adapter, 0.5)) == (name, 7, 0.5)
@@ -73,6 +82,18 @@ def test_capabilities_come_from_the_signature_and_the_declaration(project):
 def test_an_object_is_wrapped():
     assert first_entry(get_adapter(lambda **qp: 4 * qp["p"]), 0.5) == 4
     assert get_adapter(get_adapter("qpth")).name == "qpth"
+
+
+def test_a_file_is_never_taken_for_another_of_its_name(project):
+    (project / "old").mkdir()
+    (project / "old" / "my_qp.py").write_text(SOURCE)
+    sys.path[:0] = [str(project / "old"), str(project)]
+    with pytest.raises(InputError, match=r"finds .*old.my_qp\.py"):
+        get_adapter("my_qp.py:function")
+
+
+def test_an_adapters_version_is_text(project):
+    assert get_adapter("my_qp:Adapter").version() == "3"
 
 
 def test_an_edit_changes_the_version(project):
@@ -92,6 +113,7 @@ def test_an_edit_changes_the_version(project):
         ("my_qp:absent", "nothing named absent"),
         ("my_qp:number", "cannot be called"),
         ("my_qp:Needy", "give its arguments defaults"),
+        ("my_qp:Halfway", "lacks version and install_hint"),
         ("my_qp:misnamed", r"signature \(P, q\)"),
         ("my_qp:boastful", "capabilities .* are wrong"),
     ],
