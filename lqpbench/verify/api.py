@@ -1,6 +1,7 @@
 """`check_layer`, and its forms for a test suite and for a reproduction script."""
 
 import tempfile
+from collections.abc import Mapping
 from contextlib import closing
 from numbers import Integral, Real
 from pathlib import Path
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from lqpbench.adapters.protocol import Adapter, Capabilities, Layer
 from lqpbench.adapters.registry import BUILTIN_NAMES, get_adapter
+from lqpbench.adapters.user import read_capabilities
 from lqpbench.qp.errors import InputError
 from lqpbench.qp.problem import QP
 from lqpbench.verify.cases import Case
@@ -19,10 +21,11 @@ from lqpbench.verify.checks.consistency import independence, linearity, repeatab
 from lqpbench.verify.checks.differences import differences
 from lqpbench.verify.checks.infeasible import infeasible
 from lqpbench.verify.checks.outcome import Outcome, examine
-from lqpbench.verify.findings import Finding, Report, Verdict
+from lqpbench.verify.findings import CHECKS, Finding, Report, Verdict
 from lqpbench.verify.own_problems import Problems, name_problems, run_own
 from lqpbench.verify.plan import Planner
-from lqpbench.verify.records import explain_exceptions, run_planted
+from lqpbench.verify.records import run_planted
+from lqpbench.verify.refusals import explain_exceptions
 from lqpbench.verify.running.subject import Subject
 from lqpbench.verify.script import Origin, address_of
 from lqpbench.verify.summary import Summariser
@@ -33,6 +36,7 @@ DEFAULT_TIMEOUT = 60.0
 # The bundled iterative layers run this tight, so that a failure is not their tolerance's.
 _TIGHT = 1e-10
 _LONGEST_TIMEOUT = 1e6
+# Saved scripts hold these functions' names, so the names must not change.
 _EXAMINATIONS = {
     each.__name__: each
     for each in (
@@ -51,7 +55,7 @@ def check_layer(
     layer: str | Layer | Adapter,
     *,
     problems: Problems | None = None,
-    capabilities: Capabilities | None = None,
+    capabilities: Capabilities | Mapping[str, Any] | None = None,
     accuracy: float | None = None,
     tol: float | None = None,
     seed: int = 0,
@@ -65,6 +69,7 @@ def check_layer(
             and returning z; or a registered name; or "module:callable".
         problems: your own QPs, in place of the planted ones: `QP`s, dicts of inputs, or files.
         capabilities: what the layer supports, in place of its own `capabilities` attribute.
+            It cannot add an input that the attribute or the signature leaves out.
         accuracy: the relative error allowed in float64. The default is the layer's declared
             accuracy, or else 2e-4.
         tol: the solver tolerance, for a layer that takes one.
@@ -74,22 +79,20 @@ def check_layer(
             False to use a debugger, or to see the layer's side effects.
     """
     check_settings(accuracy=accuracy, tol=tol, seed=seed, timeout=timeout)
-    if not isinstance(capabilities, Capabilities | None):
-        raise InputError(f"capabilities is {capabilities!r}; give a lqpbench.verify.Capabilities.")
     adapter = installed_adapter(layer)
+    offers = _offers(adapter, capabilities)
     own = None if problems is None else name_problems(problems)
     bundled = isinstance(layer, str) and layer in BUILTIN_NAMES
     tol = tol or (_TIGHT if bundled and layer != "lqp" else None)
-    offers = capabilities or adapter.capabilities
     accuracy = accuracy or offers.accuracy or DEFAULT_ACCURACY
-    declared = bundled or capabilities is not None or offers != Capabilities()
+    stated = None if capabilities is None else offers
     with closing(Subject(adapter, offers, tol, timeout, isolate)) as subject:
         if own is None:
             records = run_planted(subject, Planner(offers, accuracy, np.random.default_rng(seed)))
         else:
             records = run_own(subject, own, accuracy, seed)
-        records = explain_exceptions(records, declared or hasattr(layer, "capabilities"))
-        origin = Origin(address_of(layer), tol, timeout)
+        records = explain_exceptions(records, declared=adapter.declared or stated is not None)
+        origin = Origin(address_of(layer), stated, tol, timeout)
         return Report(adapter.name, Summariser(subject, origin, records).findings())
 
 
@@ -122,12 +125,16 @@ def reproduce(
     tolerance: float,
     tol: float | None = None,
     timeout: float = DEFAULT_TIMEOUT,
+    capabilities: Capabilities | Mapping[str, Any] | None = None,
 ) -> Finding:
     """Repeat one check on one problem. The saved scripts call this."""
     if examination not in _EXAMINATIONS:
         raise InputError(f"examination is {examination!r}; choose from {', '.join(_EXAMINATIONS)}.")
+    if check not in CHECKS:
+        raise InputError(f"check is {check!r}; choose from {', '.join(CHECKS)}.")
     adapter = installed_adapter(layer)
-    with closing(Subject(adapter, adapter.capabilities, tol, timeout, isolate=True)) as subject:
+    offers = _offers(adapter, capabilities)
+    with closing(Subject(adapter, offers, tol, timeout, isolate=True)) as subject:
         outcomes = examine(_EXAMINATIONS[examination], subject, Case("", qp, cotangent, tolerance))
     own = [each for each in outcomes if each.key == (check, input) or each.fault]
     if check == "runs" and not own:
@@ -163,3 +170,9 @@ def installed_adapter(layer: str | Layer | Adapter) -> Adapter:
     if adapter.version() is None:
         raise InputError(f"{adapter.name} is not installed; run `{adapter.install_hint()}`.")
     return adapter
+
+
+def _offers(adapter: Adapter, capabilities: Any) -> Capabilities:
+    if capabilities is None:
+        return adapter.capabilities
+    return read_capabilities(adapter.name, capabilities, adapter.capabilities.inputs)

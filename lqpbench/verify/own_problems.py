@@ -11,7 +11,7 @@ from lqpbench.qp.errors import InputError
 from lqpbench.qp.problem import QP, flatten_batch
 from lqpbench.qp.values import describe_invalid_entry
 from lqpbench.verify.cases import Case, make_case
-from lqpbench.verify.checks.answers import answers
+from lqpbench.verify.checks.answers import answers, single_gradients
 from lqpbench.verify.checks.consistency import independence, linearity, repeatability
 from lqpbench.verify.checks.differences import differences
 from lqpbench.verify.checks.outcome import Outcome
@@ -51,7 +51,7 @@ def run_own(subject: Subject, problems: dict[str, QP], accuracy: float, seed: in
             case = case.members(known)
         records += (first := run_tasks(subject, [(answers, case)]))
         if first and first[0].outcome.verdict == Verdict.PASS:
-            examinations = [linearity, independence, repeatability]
+            examinations = [single_gradients, linearity, independence, repeatability]
             examinations += [differences] if case.dtype == "float64" else []
             records += run_tasks(subject, [(each, case) for each in examinations])
     return records

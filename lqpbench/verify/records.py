@@ -1,25 +1,16 @@
-"""Running the examinations, and telling what a layer cannot do from what it does wrong."""
+"""Running the examinations, and keeping each outcome with its problem."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from lqpbench.qp.problem import QP
 from lqpbench.verify.cases import Case
 from lqpbench.verify.checks.answers import answers
 from lqpbench.verify.checks.outcome import Examination, Outcome, examine
 from lqpbench.verify.findings import Verdict
-from lqpbench.verify.plan import BLOCKS, Planner, Task
+from lqpbench.verify.plan import Planner, Task
 from lqpbench.verify.running.subject import Subject
 
 _MOST_CRASHES = 5
-_UNBATCHED = "no batch dimension"
-_DECLARATIONS = {
-    **{f"{block} given": "inputs=..." for block in BLOCKS},
-    "float32": 'dtypes=("float64",)',
-    "infinite bounds": "infinite_bounds=False",
-    "a shared input": "shared_inputs=False",
-    **{f"{name} shared": "shared_inputs=False" for name in QP._fields},
-}
 
 
 @dataclass(frozen=True)
@@ -52,54 +43,12 @@ def run_planted(subject: Subject, planner: Planner) -> list[Record]:
     """Find the largest set of blocks that the layer answers, then try everything on that."""
     survey = planner.survey()
     records = run_tasks(subject, ((answers, case) for case in survey.values()))
-    answered = {each.case for each in records if each.outcome.check == "optimality"}
+    answered = answered_cases(records)
     if working := [blocks for blocks, case in survey.items() if case in answered]:
         records += run_tasks(subject, planner.tasks(working[-1]))
     return records
 
 
-def explain_exceptions(records: list[Record], declared: bool) -> list[Record]:
-    """Find the trait, if any, that always makes the layer raise.
-
-    The trait is unsupported if the layer turns it down on purpose and never claimed it. Any other
-    exception stays a failure.
-    """
-    answered = {each.case for each in records if each.outcome.check == "optimality"}
-    harmless = {trait for case in answered for trait in _traits(case.qp)}
-    return [
-        replace(each, outcome=_explain(each, harmless, declared))
-        if answered and each.outcome.fault in ("raised", "refused")
-        else each
-        for each in records
-    ]
-
-
-def _explain(record: Record, harmless: set[str], declared: bool) -> Outcome:
-    outcome = record.outcome
-    suspects = [trait for trait in _traits(record.case.qp) if trait not in harmless]
-    if not suspects:
-        return outcome
-    trait = suspects[0]
-    claimed = declared and trait in _DECLARATIONS
-    if trait == _UNBATCHED or (outcome.fault == "refused" and not claimed):
-        message = f"with {trait}, {outcome.message}"
-        return replace(outcome, verdict=Verdict.UNSUPPORTED, message=message)
-    remedy = "raise NotImplementedError"
-    if trait in _DECLARATIONS:
-        remedy = f"declare Capabilities({_DECLARATIONS[trait]})"
-    diagnosis = f"It always raises with {trait}. If that is meant, {remedy}."
-    return replace(outcome, diagnose=lambda: diagnosis)
-
-
-def _traits(qp: QP) -> list[str]:
-    inputs = qp.present()
-    traits = {
-        _UNBATCHED: not qp.batch_shape,
-        **{f"{block} given": block in inputs for block in BLOCKS},
-        **{f"{block} absent": block not in inputs for block in BLOCKS},
-        str(qp.Q.dtype).removeprefix("torch."): True,
-        "infinite bounds": any(tensor.isinf().any() for tensor in inputs.values()),
-        "a shared input": bool(qp.shared()),
-        **{f"{name} shared": True for name in qp.shared()},
-    }
-    return [trait for trait, holds in traits.items() if holds]
+def answered_cases(records: Iterable[Record]) -> set[Case]:
+    """The problems for which the layer gave a z to judge."""
+    return {each.case for each in records if each.outcome.check == "optimality"}

@@ -5,12 +5,13 @@ import os
 import pprint
 import sys
 import textwrap
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
+from lqpbench.adapters.protocol import Capabilities
 from lqpbench.verify.cases import Case
 from lqpbench.verify.checks.outcome import Examination, Outcome
 
@@ -54,7 +55,7 @@ def check(layer):
         input={input!r},
         tolerance={tolerance!r},
         tol={tol!r},
-        timeout={timeout!r},
+        timeout={timeout!r},{capabilities}
     )
 
 
@@ -71,9 +72,14 @@ if __name__ == "__main__":
 
 @dataclass(frozen=True)
 class Origin:
-    """How another program finds the layer, if it can, and the settings that it ran with."""
+    """How another program finds the layer, if it can, and the settings that it ran with.
+
+    Attributes:
+        capabilities: those given in place of the layer's own, if any were.
+    """
 
     address: str | None
+    capabilities: Capabilities | None
     tol: float | None
     timeout: float
 
@@ -108,6 +114,7 @@ def describe_example(case: Case, outcome: Outcome) -> str:
 
 def write_script(origin: Origin, examination: Examination, case: Case, outcome: Outcome) -> str:
     inputs = [f"{name}=tensor({_literal(x)})," for name, x in case.qp.present().items()]
+    # The numbers are made floats, because NumPy's print as calls that the script cannot make.
     return _SCRIPT.format(
         comment=textwrap.indent(textwrap.fill(f"Seen: {outcome.message}", 96), "# "),
         dtype=case.dtype,
@@ -117,10 +124,20 @@ def write_script(origin: Origin, examination: Examination, case: Case, outcome: 
         examination=examination.__name__,
         check=outcome.check,
         input=outcome.input,
-        tolerance=case.tolerance,
-        tol=origin.tol,
-        timeout=origin.timeout,
+        tolerance=float(case.tolerance),
+        tol=None if origin.tol is None else float(origin.tol),
+        timeout=float(origin.timeout),
+        capabilities=_capabilities_argument(origin.capabilities),
     )
+
+
+def _capabilities_argument(capabilities: Capabilities | None) -> str:
+    if capabilities is None:
+        return ""
+    fields = asdict(capabilities)
+    del fields["accuracy"]  # the script has its own tolerance
+    lines = [f"    {name!r}: {value!r}," for name, value in fields.items()]
+    return textwrap.indent("\n".join(["", "capabilities={", *lines, "},"]), " " * 8)
 
 
 def _literal(tensor: Tensor) -> str:

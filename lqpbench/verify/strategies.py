@@ -40,7 +40,7 @@ def recipes(**knobs: Any) -> st.SearchStrategy[Recipe]:
     A drawn number of equalities is cut to n; a fixed one raises a drawn n to fit.
     """
     if unknown := knobs.keys() - {field.name for field in fields(Recipe)}:
-        raise InputError(f"unknown knob {min(unknown)!r}; choose from {', '.join(_DEFAULTS)}.")
+        raise InputError(f"unknown keyword {min(unknown)!r}; choose from {', '.join(_DEFAULTS)}.")
     chosen = _DEFAULTS | knobs
     drawn = {name for name, knob in chosen.items() if isinstance(knob, st.SearchStrategy)}
 

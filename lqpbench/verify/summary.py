@@ -1,6 +1,5 @@
 """From the outcomes on many problems to one finding for each check and input."""
 
-from dataclasses import replace
 from typing import Any
 
 from lqpbench.qp.problem import QP
@@ -19,6 +18,7 @@ _INPUTS = {
     "dtype": ("float64", "float32"),
 }
 _UNJUDGED = (Verdict.UNSUPPORTED, Verdict.INCONCLUSIVE)
+# The limits on shrinking.
 _MOST_CRASHES = 20
 _MOST_CALLS = 600
 
@@ -56,16 +56,17 @@ class Summariser:
 
     def _left_out(self) -> tuple[Finding, ...]:
         """Problems that were not tried, which a pass on the others would otherwise hide."""
-        skipped: dict[str, Outcome] = {}
+        skipped: dict[tuple[Verdict, str], list[Case]] = {}
         for each in self._records:
             if each.outcome.check == "runs" and each.outcome.verdict in _UNJUDGED:
-                skipped.setdefault(
-                    each.outcome.message, replace(each.outcome, input=each.case.label)
-                )
-        return tuple(
-            Finding(check="runs", input=each.input, verdict=each.verdict, message=message)
-            for message, each in skipped.items()
-        )
+                reason = each.outcome.verdict, each.outcome.message
+                skipped.setdefault(reason, []).append(each.case)
+        findings = []
+        for (verdict, why), cases in skipped.items():
+            others, label = len(set(cases)) - 1, cases[0].label
+            message = f"{why} ({others} more left out for this)" if others else why
+            findings.append(Finding(check="runs", input=label, verdict=verdict, message=message))
+        return tuple(findings)
 
     def _failure(self, failed: list[Record]) -> dict[str, Any]:
         # The first problem is large enough to show a pattern, and the shrunk one is easy to read.

@@ -29,7 +29,8 @@ def through_a_pool(**inputs):
 @pytest.mark.parametrize(
     ("end", "words"),
     [
-        (lambda _: os.kill(os.getpid(), signal.SIGKILL), "died of signal 9"),
+        (lambda _: os.kill(os.getpid(), signal.SIGKILL), "was killed (SIGKILL)"),
+        (lambda _: os.kill(os.getpid(), signal.SIGUSR1), "died of signal"),
         (lambda _: os._exit(3), "exited with status 3"),
         (lambda _: sys.exit(0), "the backward pass raised SystemExit"),
     ],

@@ -7,13 +7,15 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import torch
 
+from lqpbench import InputError
 from lqpbench.cli.main import main
 from lqpbench.report.junit import render_junit
-from lqpbench.verify import Finding, Report, Verdict, assert_layer_correct, check_layer
+from lqpbench.verify import Finding, Report, Verdict, assert_layer_correct, check_layer, reproduce
 from lqpbench.verify.strategies import Recipe, plant
 from tests.verify.faulty import FAULTS
-from tests.verify.sound import sound
+from tests.verify.sound import in_backward, sound
 
 SOUND, AVERAGED = "tests.verify.sound:sound", "tests.verify.faulty:averaged"
 
@@ -75,6 +77,23 @@ def test_every_kind_of_script_repeats_its_failure(fault, tmp_path):
     (script,) = tmp_path.iterdir()
     check = runpy.run_path(str(script))["check"]
     assert (check(layer).verdict, check(sound).verdict) == ("fail", "pass")
+
+
+def test_a_script_keeps_the_settings_of_its_run(tmp_path):
+    def times(factor):
+        return lambda Q, p: sound(torch.from_numpy(Q.numpy()), in_backward(p, lambda g: g * factor))
+
+    numbers = dict(zip(("accuracy", "tol", "timeout"), np.array([1e-4, 1e-8, 30]), strict=True))
+    qp = plant(Recipe(n=2, bounds=())).qp
+    report = check_layer(times(2), problems=qp, capabilities={"gradients": ["p"]}, **numbers)
+    check = runpy.run_path(str(report.save_scripts(tmp_path)[0]))["check"]
+    assert (check(times(2)).verdict, check(times(1)).verdict) == ("fail", "pass")
+
+
+def test_the_names_that_saved_scripts_hold_do_not_change():
+    names = "answers, single_gradients, differences, linearity, independence, repeatability"
+    with pytest.raises(InputError, match=f"choose from {names}, infeasible"):
+        reproduce(sound, None, None, examination="", check="runs", input="", tolerance=1e-4)
 
 
 def test_a_users_large_problem_is_shrunk_too(tmp_path):

@@ -61,6 +61,26 @@ def test_blocks_refused_on_purpose_are_unsupported_unless_they_were_claimed():
     assert not check_layer(box_only, capabilities=Capabilities())
 
 
+def test_a_short_signature_claims_nothing():
+    def layer(Q, p):
+        assert Q.dtype == torch.float64
+        return sound(Q, p)
+
+    report = check_layer(layer)
+    assert report.passed
+    assert report.finding("dtype", "float32").verdict == "unsupported"
+
+
+def test_stated_capabilities_add_no_input_and_each_problem_left_out_is_counted():
+    free = SMALL._replace(lb=None)
+    report = check_layer(
+        lambda Q, p: sound(Q, p), problems=[free, SMALL, SMALL], capabilities={"accuracy": 1e-6}
+    )
+    assert report.passed
+    left_out = report.finding("runs", "problem 1")
+    assert left_out.message == "the layer does not take lb (1 more left out for this)"
+
+
 def test_a_module_is_tried_only_on_what_it_declares():
     class Unconstrained(torch.nn.Module):
         capabilities = Capabilities(gradients=("Q", "p"), dtypes=("float64",), shared_inputs=False)
@@ -88,6 +108,15 @@ def test_any_honest_answer_to_an_infeasible_member_passes(signal):
         return z.where(~crossed, math.nan if signal == "nan" else 0)
 
     assert check_layer(layer).finding("infeasible").verdict == "pass"
+
+
+@pytest.mark.parametrize(("log", "verdict"), [("done", "fail"), ("sum {:.3e}", "inconclusive")])
+def test_a_log_on_every_call_is_no_warning(log, verdict):
+    def layer(Q, p, A, b):
+        print(log.format(p.sum().item()))
+        return sound(Q, p, A=A, b=b, lenient=True)
+
+    assert check_layer(layer).finding("infeasible").verdict == verdict
 
 
 @pytest.mark.parametrize(
@@ -123,7 +152,11 @@ def test_own_problems_may_broadcast_and_hold_members_with_no_solution():
         ({"accuracy": math.nan}, "accuracy is nan"),
         ({"seed": -1}, "seed is -1"),
         ({"timeout": 0}, "timeout is 0"),
-        ({"capabilities": "all"}, "capabilities is"),
+        ({"capabilities": "all"}, "capabilities of layer 'sound' are a str"),
+        ({"capabilities": {"accuracy": math.inf}}, "accuracy is inf"),
+        ({"capabilities": {"accuracy": "1e-3"}}, "accuracy is '1e-3'"),
+        ({"capabilities": {"inputs": ("lb", "ub")}}, "add Q and p"),
+        ({"capabilities": {"gradients": None}}, "gradients is None"),
         ({"problems": 3}, "problem 0 is not a QP"),
         ({"problems": QP(SMALL.Q, SMALL.p[:, :1])}, "problem 0: p has shape"),
         ({"problems": QP(SMALL.Q, SMALL.p * math.nan)}, "is NaN"),

@@ -43,5 +43,5 @@ def test_a_recipe_always_gives_the_same_problem():
 def test_impossible_knobs_are_named():
     with pytest.raises(InputError, match="equalities must be from 0 to n"):
         Recipe(n=2, equalities=3)
-    with pytest.raises(InputError, match="unknown knob 'size'"):
+    with pytest.raises(InputError, match="unknown keyword 'size'"):
         recipes(size=3)

@@ -1,5 +1,6 @@
 """What the layer does when one member of a batch has no solution."""
 
+import re
 from collections.abc import Iterator
 
 from torch import Tensor
@@ -12,6 +13,7 @@ from lqpbench.verify.oracles.residuals import infeasibility
 from lqpbench.verify.running.subject import LayerFault, Observation, Subject
 
 _REMEDY = "Raise, warn, return NaN for that member, or mask it by giving it zero gradient."
+_NUMBER = re.compile(r"\s*[-+]?(\d[\d.]*(e[-+]?\d+)?|\b(nan|inf)\b)")
 
 
 def infeasible(subject: Subject, case: Case) -> Iterator[Outcome]:
@@ -26,12 +28,18 @@ def infeasible(subject: Subject, case: Case) -> Iterator[Outcome]:
     except LayerFault as fault:
         yield _outcome(Verdict.PASS if fault.is_exception else Verdict.FAIL, str(fault))
         return
-    if news := [notice for notice in seen.reply.notices if notice not in usual.reply.notices]:
+    # A log of times or residuals differs on every call, so only other words count as a warning.
+    routine = {_NUMBER.sub("", notice) for notice in usual.reply.notices}
+    if news := [notice for notice in seen.reply.notices if _NUMBER.sub("", notice) not in routine]:
         yield _outcome(Verdict.PASS, f"it warns: {news[0]}")
-    elif _spoils_the_rest(case, healthy, seen, usual):
-        yield _outcome(Verdict.FAIL, "with no warning, the feasible members' results change")
+        return
+    if _spoils_the_rest(case, healthy, seen, usual):
+        outcome = _outcome(Verdict.FAIL, "with no warning, the feasible members' results change")
     else:
-        yield _judge_silence(case, seen, ~feasible)
+        outcome = _judge_silence(case, seen, ~feasible)
+    if outcome.verdict == Verdict.FAIL and not set(seen.reply.notices) <= set(usual.reply.notices):
+        outcome = _outcome(Verdict.INCONCLUSIVE, "it reports only in numbers, as on every call")
+    yield outcome
 
 
 def _spoils_the_rest(case: Case, healthy: Case, seen: Observation, usual: Observation) -> bool:

@@ -123,7 +123,7 @@ def solve_exact(qp: QP) -> ExactSolution:
     def stack(values: list, *shape: int, dtype: type = float) -> Tensor:
         return torch.from_numpy(np.array(values, dtype).reshape((*qp.batch_shape, *shape)))
 
-    n, m, k = qp.n, *(0 if rhs is None else rhs.shape[-1] for rhs in (qp.b, qp.h))
+    n, m, k = qp.n, qp.m, qp.k
     return ExactSolution(
         qp,
         z=stack([answer.point.z for answer in answers], n),

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import torch
 
-from lqpbench.adapters.isolation import ChildFailure
+from lqpbench.adapters.isolation import ChildFailure, describe_exit
 from lqpbench.adapters.serving import Channel
 
 _GRACE_SECONDS = 5.0
@@ -42,11 +42,7 @@ class Forked:
             self.close()
             raise ChildFailure("timeout", f"no answer within {timeout:g} s") from None
         except (EOFError, ConnectionError):
-            code = self.close()
-            end = f"died of signal {-code} ({signal.strsignal(-code)})" if code < 0 else None
-            raise ChildFailure(
-                "crash", f"the process {end or f'exited with status {code}'}"
-            ) from None
+            raise ChildFailure("crash", describe_exit(self.close())) from None
 
     def close(self) -> int:
         """End the process and all that it has started. Returns its exit code."""
