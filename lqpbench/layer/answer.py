@@ -1,5 +1,6 @@
 """What goes into and comes out of an engine, beside the problem."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -42,11 +43,15 @@ def roles_and_scales(record: Tensor) -> tuple[Tensor, Tensor]:
     return roles, scales
 
 
-def empty_answer(qp: QP, batch: tuple[int, ...], factor_size: int) -> Answer:
-    Q, n, size = qp.Q, qp.n, qp.n + qp.m + qp.k
+def empty_answer(
+    qp: QP, batch: tuple[int, ...], factor_size: int, empty: Callable[..., Tensor] | None = None
+) -> Answer:
+    """`empty(shape, dtype=...)` allocates; by default it is torch's own, on Q's device."""
+    Q, n, empty = qp.Q, qp.n, empty or qp.Q.new_empty
+    size = n + qp.m + qp.k
     return Answer(
-        Q.new_empty((*batch, n)),
-        Q.new_empty((*batch, size)),
-        Q.new_empty((*batch, HEADER + 2 * size), dtype=torch.float64),
-        Q.new_empty((*batch, factor_size), dtype=torch.float64),
+        empty((*batch, n), dtype=Q.dtype),
+        empty((*batch, size), dtype=Q.dtype),
+        empty((*batch, HEADER + 2 * size), dtype=torch.float64),
+        empty((*batch, factor_size), dtype=torch.float64),
     )

@@ -5,6 +5,7 @@ from pathlib import Path
 import psutil
 import torch
 
+from lqpbench.layer.buffers import release_spare_blocks
 from lqpbench.qp.errors import TooLargeError
 from lqpbench.qp.problem import QP, RANKS
 
@@ -21,6 +22,10 @@ def require_memory(qp: QP, count: int, engine_bytes: int, keep: bool) -> None:
         needed += size * (keep and tensor.requires_grad)
         needed += size * (not tensor.is_contiguous() and not repeats)
     available = _available_bytes(qp.Q.device)
+    if available is not None and needed > available:
+        # A container counts them as in use.
+        release_spare_blocks()
+        available = _available_bytes(qp.Q.device)
     if available is not None and needed > available:
         raise TooLargeError(
             f"{count} problem(s) with {qp.n} variables and {qp.m + qp.k} rows need about "

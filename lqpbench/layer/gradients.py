@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lqpbench.layer.answer import Answer, roles_and_scales
 from lqpbench.layer.record import AT_LOWER, AT_UPPER
-from lqpbench.qp.problem import QP
+from lqpbench.qp.problem import QP, holds_one_member
 
 Gradients = list[Tensor | None]
 
@@ -45,7 +45,7 @@ def matrix_gradient(name: str, qp: QP, answer: Answer, grad_p: Any, grad_rhs: An
         _, eq_dual, ineq_dual = answer.duals.split([qp.n, qp.m, qp.k], dim=-1)
         left, right = (eq_dual if name == "A" else ineq_dual, -grad_rhs), (grad_p, z)
     rows, columns = torch.stack(left, dim=-2), torch.stack(right, dim=-2)
-    if getattr(qp, name).shape[:-2].numel() != 1:
+    if not holds_one_member(name, getattr(qp, name)):
         return rows.mT @ columns
     total = rows.flatten(end_dim=-2).mT @ columns.flatten(end_dim=-2)
     # The two triangles are summed in different orders.

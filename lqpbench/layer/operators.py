@@ -1,5 +1,6 @@
 """The solve as a pair of custom operators, which `torch.compile` keeps whole in its graph."""
 
+from math import prod
 from typing import Any
 
 import torch
@@ -74,7 +75,7 @@ def _solve(
 def _solve_shapes(*arguments: Any) -> tuple[Tensor, ...]:
     inputs, present, _, _, batch, keep, _, _, _, engine = arguments[:10]
     qp = QP(*_spread(inputs, present))
-    size = pipeline.choose_engine(qp, engine).factor_size(qp.n, qp.m + qp.k) if keep else 0
+    size = pipeline.choose_engine(qp, engine).kept_size(qp, prod(batch)) if keep else 0
     return tuple(empty_answer(qp, tuple(batch), size))
 
 

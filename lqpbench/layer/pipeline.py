@@ -4,6 +4,7 @@ from functools import cache
 from importlib import import_module
 from math import prod
 from types import ModuleType
+from typing import Any
 
 from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.capacity import require_memory
@@ -11,7 +12,7 @@ from lqpbench.layer.diagnosis import diagnose
 from lqpbench.layer.failures import raise_for_failures
 from lqpbench.layer.record import ITERATIONS, STATUS
 from lqpbench.qp.errors import InputError
-from lqpbench.qp.problem import QP, RANKS
+from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
 from lqpbench.qp.status import Status
 
@@ -20,7 +21,7 @@ _SURELY_FITS = 1 << 23
 
 
 def choose_engine(qp: QP, name: str) -> ModuleType:
-    """An engine is a module with `solve`, `differentiate`, `factor_size` and `scratch_bytes`."""
+    """An engine is a module with `solve`, `differentiate`, `kept_size` and `scratch_bytes`."""
     if name == "torch" or (name == "auto" and not qp.Q.is_cpu):
         return _load("batched")
     if not qp.Q.is_cpu:
@@ -37,33 +38,33 @@ def solve(
     engine = choose_engine(qp, settings.engine)
     n, rows, count = qp.n, qp.m + qp.k, prod(batch)
     if count * n * (n + rows) > _SURELY_FITS:
-        kept = 8 * count * engine.factor_size(n, rows) if keep else 0
+        kept = 8 * count * engine.kept_size(qp, count) if keep else 0
         require_memory(qp, count, kept + engine.scratch_bytes(qp, count), keep)
     answer, all_solved = engine.solve(qp, batch, settings, start, keep)
     if not all_solved:
         for place in (answer.record[..., STATUS] == Status.MAX_ITER).nonzero().tolist():
             slot = Answer(*(output[tuple(place)] for output in answer))
-            _settle(engine, _member(qp, batch, tuple(place)), slot, settings, keep)
+            _settle(engine, _member(qp, batch, tuple(place)), slot, settings)
         if settings.on_failure == "raise":
             raise_for_failures(qp, answer)
     return answer
 
 
 def _member(qp: QP, batch: tuple[int, ...], place: tuple[int, ...]) -> QP:
-    inputs = {}
-    for name, tensor in qp.present().items():
-        shape = (qp.n,) if name in ("lb", "ub") else tensor.shape[-RANKS[name] :]
-        inputs[name] = tensor.detach().expand(*batch, *shape)[place]
-    return QP(**inputs)
+    inputs: list[Any] = [
+        None if tensor is None else tensor.detach().expand(*batch, *shape)[place]
+        for tensor, shape in zip(qp, qp.member_shapes, strict=True)
+    ]
+    return QP(*inputs)
 
 
-def _settle(engine: ModuleType, member: QP, slot: Answer, settings: Settings, keep: bool) -> None:
+def _settle(engine: ModuleType, member: QP, slot: Answer, settings: Settings) -> None:
     """Try what is left for a member that the engine left open, and update its `slot`."""
     if settings.fallback:
         # Imported here, as few calls need PIQP.
         from lqpbench.layer.fallback import fall_back
 
-        found = fall_back(engine, member, settings, keep)
+        found = fall_back(engine, member, settings, keep=slot.factors.numel() > 0)
         found.record[ITERATIONS] += slot.record[ITERATIONS]
         for target, source in zip(slot, found, strict=True):
             target.copy_(source)

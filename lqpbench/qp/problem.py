@@ -42,6 +42,12 @@ class QP(NamedTuple):
         # torch's own broadcast_shapes imports sympy, which takes a second.
         return torch.Size(np.broadcast_shapes(*shapes))
 
+    @property
+    def member_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """The shape of each input for one member, with bounds at their full length."""
+        n, m, k = self.n, self.m, self.k
+        return (n, n), (n,), (k, n), (k,), (m, n), (m,), (n,), (n,)
+
     def present(self) -> dict[str, Tensor]:
         """The inputs that are not None, by name."""
         named = zip(self._fields, self, strict=True)
@@ -62,6 +68,10 @@ def batch_dims(name: str, tensor: Tensor) -> torch.Size:
     return tensor.shape[: -RANKS[name]]
 
 
+def holds_one_member(name: str, tensor: Tensor) -> bool:
+    return batch_dims(name, tensor).numel() == 1
+
+
 def flatten_batch(qp: QP, batch_shape: tuple[int, ...]) -> QP:
     """Give every input exactly one batch dimension: 1 if it is shared, else the member count.
 
@@ -72,7 +82,7 @@ def flatten_batch(qp: QP, batch_shape: tuple[int, ...]) -> QP:
         if name in ("lb", "ub"):
             tensor = tensor.expand(*tensor.shape[:-1], qp.n)
         member = tensor.shape[-RANKS[name] :]
-        if batch_dims(name, tensor).numel() == 1:
+        if holds_one_member(name, tensor):
             flat[name] = tensor.reshape(1, *member)
         else:
             count = torch.Size(batch_shape).numel()

@@ -3,7 +3,7 @@ import itertools
 import pytest
 import torch
 
-from lqpbench import InputError, QPLayer, solve_qp
+from lqpbench import InputError, QPLayer, Status, solve_qp
 from lqpbench.problems.generators import GENERATORS
 from lqpbench.problems.planted import Recipe, plant
 from lqpbench.qp.problem import QP, RANKS
@@ -24,6 +24,19 @@ def assert_exact(qp, engine):
 @pytest.mark.parametrize("n", [7, 33, 70])
 def test_every_suite_is_exact(suite, n, engine):
     assert_exact(GENERATORS[suite](n, 3, 0), engine)
+
+
+def test_every_size_is_factored_rightly():
+    """The compiled Cholesky pads to strips of 8 and 16 columns, so each remainder is a case."""
+    for n in range(1, 51):
+        qp = GENERATORS["paper"](n, 1, n)
+        solution = solve_qp(qp.Q, qp.p)
+        torch.testing.assert_close(solution.z, -torch.linalg.solve(qp.Q, qp.p), rtol=0, atol=1e-9)
+        assert solution.iterations == 1
+        lowest = torch.linalg.eigvalsh(qp.Q)[0, 0]
+        shifts = torch.tensor([-1e-3, 1e-3]).double()[:, None, None] - lowest
+        shifted = solve_qp(qp.Q + shifts * torch.eye(n), qp.p, on_failure="mask")
+        assert shifted.status.tolist() == [Status.NONCONVEX, Status.SOLVED], n
 
 
 @pytest.mark.parametrize("blocks", list(itertools.product([0, 1], repeat=4)), ids=str)

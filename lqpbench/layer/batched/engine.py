@@ -27,8 +27,9 @@ _DEVICE_SLICE = 1 << 27
 _TEMPORARIES = 8
 
 
-def factor_size(n: int, rows: int) -> int:
-    return n * n + min(n, rows) ** 2
+def kept_size(qp: QP, count: int) -> int:
+    """The float64 count that each member keeps for backward."""
+    return qp.n**2 + min(qp.n, qp.m + qp.k) ** 2
 
 
 def scratch_bytes(qp: QP, count: int) -> int:
@@ -40,7 +41,7 @@ def solve(
 ) -> tuple[Answer, bool]:
     """Solve every member, keeping factors if `keep`. Also returns whether all were solved."""
     count, length = prod(batch), _slice_length(qp)
-    answer = empty_answer(qp, batch, factor_size(qp.n, qp.m + qp.k) if keep else 0)
+    answer = empty_answer(qp, batch, kept_size(qp, count) if keep else 0)
     flat, outputs = flatten_batch(qp, batch), _flatten(answer, batch)
     guesses = [] if start is None else _flatten(start[:2], batch)
     for first in range(0, count, length):

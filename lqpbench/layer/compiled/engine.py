@@ -6,11 +6,11 @@ from contextlib import nullcontext
 from math import prod
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from lqpbench.layer.answer import Answer, Start
+from lqpbench.layer.answer import Answer, Start, empty_answer
+from lqpbench.layer.buffers import empty_tensor
 from lqpbench.layer.compiled.job import BUDGET, FAILURES, NEXT_MEMBER, NEXT_WORKSPACE, Job
 from lqpbench.layer.compiled.library import Kernel, load_kernels
 from lqpbench.layer.compiled.threads import run_together, serial_blas
@@ -21,12 +21,11 @@ from lqpbench.layer.compiled.workspace import (
     workspaces,
 )
 from lqpbench.layer.gradients import Gradients, matrix_gradient
-from lqpbench.layer.record import HEADER
 from lqpbench.qp.errors import InputError
-from lqpbench.qp.problem import QP
+from lqpbench.qp.problem import QP, holds_one_member
 from lqpbench.qp.settings import Settings
 
-__all__ = ["differentiate", "factor_size", "scratch_bytes", "solve"]
+__all__ = ["differentiate", "kept_size", "scratch_bytes", "solve"]
 
 # Rough counts of operations: what is worth waking a thread for, and what a kernel may do before
 # it returns to Python to notice Ctrl-C.
@@ -34,9 +33,18 @@ _THREAD_WORK = 2000
 _SLICE_WORK = 2e11
 # Up to this many variables and rows, BLAS starts no threads of its own.
 _SERIAL_SIZE = 32
+# Each member has a factor of its own, which together would dwarf a shared Q.
+_MOST_BYTES_FOR_SHARED_Q = 64 << 20
 _MATRICES = {0: "Q", 2: "G", 4: "A"}
 
 _solve_members, _differentiate_members = load_kernels()
+
+
+def kept_size(qp: QP, count: int) -> int:
+    """The float64 count that each member keeps for backward, which factors again if it is 0."""
+    size = factor_size(qp.n, qp.m + qp.k)
+    too_much = 8 * size * count > _MOST_BYTES_FOR_SHARED_Q and count > 1
+    return 0 if too_much and holds_one_member("Q", qp.Q) else size
 
 
 def scratch_bytes(qp: QP, count: int) -> int:
@@ -49,15 +57,10 @@ def solve(
     """Solve every member, keeping factors if `keep`. Also returns whether all were solved."""
     call = _Call(qp, batch, settings.ridge)
     n, _, rows = call.sizes
-    dtype, job = qp.Q.dtype, call.job
-    answer = Answer(
-        _empty((*batch, n), dtype),
-        _empty((*batch, n + rows), dtype),
-        _empty((*batch, HEADER + 2 * (n + rows)), torch.float64),
-        _empty((*batch, factor_size(n, rows) if keep else 0), torch.float64),
-    )
+    job = call.job
+    answer = empty_answer(qp, batch, kept_size(qp, job.count) if keep else 0, empty_tensor)
     call.point_at(answer)
-    job.tol, job.max_iter = settings.tolerance(dtype), settings.max_iter
+    job.tol, job.max_iter = settings.tolerance(qp.Q.dtype), settings.max_iter
     job.check_convexity = bool(settings.check_convexity)
     if start is not None:
         job.start_z = call.address(start.z.expand_as(answer.z))
@@ -82,12 +85,16 @@ def differentiate(
     job, dtype = call.job, qp.Q.dtype
     job.grad_z, job.grad_duals = call.address(grad_z), call.address(grad_duals)
     # A shared matrix's gradient is one matrix product of the members' vector gradients.
-    summed = [i for i in _MATRICES if needs[i] and job.count > 1 and _is_shared(qp[i])]
+    summed = [
+        i
+        for i, name in _MATRICES.items()
+        if needs[i] and job.count > 1 and holds_one_member(name, getattr(qp, name))
+    ]
     wanted = list(needs)
     for i in summed:
         wanted[i], wanted[1], wanted[i + 1] = False, True, True
     gradients: Gradients = [
-        _empty((*batch, *shape), dtype) if want else None
+        empty_tensor((*batch, *shape), dtype) if want else None
         for want, shape in zip(wanted, call.shapes, strict=True)
     ]
     (
@@ -104,9 +111,9 @@ class _Call:
     """A `Job`, and the tensors that it points into, which must outlive every thread."""
 
     def __init__(self, qp: QP, batch: tuple[int, ...], ridge: float) -> None:
-        n, m, k = qp.n, qp.m, qp.k
+        self.shapes = qp.member_shapes
+        _, (n,), _, (k,), _, (m,), _, _ = self.shapes
         self.sizes = (n, m, m + k)
-        self.shapes = ((n, n), (n,), (k, n), (k,), (m, n), (m,), (n,), (n,))
         self._batch, self._count = batch, prod(batch)
         self._held: list[object] = []
         self._counters = (ctypes.c_int32 * 4)()
@@ -163,12 +170,3 @@ class _Call:
         if self._count > 1 and not any(tensor.stride()[: len(self._batch)]):
             return self.address(tensor[(0,) * len(self._batch)]), 0
         return self.address(tensor), prod(shape)
-
-
-def _is_shared(matrix: Tensor | None) -> bool:
-    return matrix is not None and matrix.shape[:-2].numel() == 1
-
-
-def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    # NumPy asks the system for huge pages, which makes first touches several times cheaper.
-    return torch.from_numpy(np.empty(shape, np.float64 if dtype is torch.float64 else np.float32))

@@ -19,7 +19,7 @@ from scipy.linalg import cython_blas, cython_lapack
 from lqpbench.layer.compiled.target import ENTRY_POINTS, host_machine
 
 _ROUTINES = {
-    cython_lapack: ("spotrf", "dpotrf", "dpstrf", "dgeqp3"),
+    cython_lapack: ("dpstrf", "dgeqp3"),
     cython_blas: ("dtrsm", "dsyrk", "dgemm"),
 }
 _CALLERS = ("engine.py", "library.py", "threads.py")
@@ -36,7 +36,7 @@ def load_kernels() -> list[Kernel]:
     code = _read_cache(name)
     if code is None:
         print(
-            "lqpbench: compiling the solver for this processor, which takes about 15 s. "
+            "lqpbench: compiling the solver for this processor, which takes about 20 s. "
             f"Later runs load it from {_cache_folders()[0]}.",
             file=sys.stderr,
             flush=True,

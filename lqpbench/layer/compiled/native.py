@@ -70,9 +70,15 @@ def strict_kernel(function: _Function) -> _Function:
     return _declare(function, primitive=False, strict=True)
 
 
-def _declare(function: Any, primitive: bool, strict: bool) -> Any:
-    *arguments, result = map(_numba_type, function.__annotations__.values())
-    name = function.__name__
+def in_precision(function: _Function, pointer: type) -> _Function:
+    """A kernel of `function`, with `pointer` in place of its type variable."""
+    return _declare(function, primitive=False, strict=False, generic=pointer)
+
+
+def _declare(function: Any, primitive: bool, strict: bool, generic: type | None = None) -> Any:
+    hints = function.__annotations__.values()
+    *arguments, result = (_numba_type(generic if type(h) is TypeVar else h) for h in hints)
+    name = function.__name__ + (generic.__name__ if generic else "")
     symbol = f"{function.__module__}.{name}" if name.startswith("_") else name
     DECLARED.append(Declaration(function, symbol, result(*arguments), primitive, strict))
     return types.ExternalFunction(symbol, result(*arguments))

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from lqpbench.layer.buffers import empty_array
 from lqpbench.layer.compiled.structs import Doubles, Integers, Struct, struct
 from lqpbench.layer.tuning import ANDERSON_MEMORY
 
@@ -15,6 +16,7 @@ SPACING = 2
 _CACHE_LINE = 64
 _KEPT_BYTES = 1 << 18
 _LAPACK_BLOCK = 34
+_BYTE = np.dtype(np.uint8)
 
 
 @struct
@@ -74,6 +76,8 @@ class Work(Struct):
     direction: Doubles
     anderson: Doubles
     # Short-lived.
+    strips: Doubles
+    pivots: Doubles
     kept: Doubles
     order: Integers
     scratch: Doubles
@@ -121,7 +125,7 @@ def workspaces(n: int, m: int, rows: int, count: int) -> Any:
     if array is None or array.key != key:
         sizes, offsets, each = _layout(n, m, rows)
         array = cast(Any, Work * (SPACING * count))()
-        array.key, array.memory = key, np.empty(each * count + _CACHE_LINE, np.uint8)
+        array.key, array.memory = key, empty_array((each * count + _CACHE_LINE,), _BYTE)
         first = -(-array.memory.ctypes.data // _CACHE_LINE) * _CACHE_LINE
         for i in range(count):
             array[SPACING * i] = Work(*sizes, *[first + i * each + offset for offset in offsets])
@@ -148,6 +152,7 @@ def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]
     """The leading numbers of a `Work`, the offsets of the buffers after them, and their end."""
     size, basis, pool = n + rows, min(n, rows), min(2 * n, rows)
     scratch = (_LAPACK_BLOCK + 1) * (size + 1)
+    widest = max(n, ANDERSON_MEMORY)  # of the matrices that are factored
     lengths = {
         "Q": n * n,
         "C": rows * n,
@@ -158,6 +163,8 @@ def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]
         "pool": rows * n,
         "pool_products": pool * pool,
         "anderson": (2 * ANDERSON_MEMORY + 2) * size + ANDERSON_MEMORY**2,
+        "strips": (widest + 16) * (widest + 24) // 2,
+        "pivots": widest,
         "kept": 4 * size,
         "scratch": scratch,
     }

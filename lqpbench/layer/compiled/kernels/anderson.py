@@ -24,7 +24,7 @@ def _extrapolate(w: Work, v: Doubles, residual: Doubles, count: int, newest: int
     residual_changes, point_changes = w.anderson + 2 * size, w.anderson + (2 + _MEMORY) * size
     products = w.anderson + (2 + 2 * _MEMORY) * size
     system, packed = w.scratch, w.scratch + _MEMORY**2
-    weights, spare, trace = packed + _MEMORY**2, packed + (_MEMORY**2 + _MEMORY), tuning.TINY
+    weights, trace = packed + _MEMORY**2, tuning.TINY
     for i in range(count):
         product = dot(residual_changes + i * size, residual_changes + newest * size, size)
         products[i * _MEMORY + newest] = products[newest * _MEMORY + i] = product
@@ -35,7 +35,7 @@ def _extrapolate(w: Work, v: Doubles, residual: Doubles, count: int, newest: int
     for i in range(count):
         copy(system + i * count, products + i * _MEMORY, count)
         system[i * (count + 1)] += tuning.ANDERSON_REGULARISATION * trace
-    if factor_packed(packed, system, count, spare) > 0:
+    if factor_packed(w, packed, system, count) > 0:
         solve_packed(packed, weights, count)
         for i in range(count):
             add_multiple(v, -weights[i], point_changes + i * size, size)

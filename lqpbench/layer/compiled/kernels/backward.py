@@ -7,6 +7,7 @@ right. It is held where the forward pass holds (x, y), in the same scaled units.
 from lqpbench.layer import record as columns
 from lqpbench.layer import tuning
 from lqpbench.layer.compiled.job import Job
+from lqpbench.layer.compiled.kernels.degenerate import factor_listed
 from lqpbench.layer.compiled.kernels.dense import (
     add_multiple,
     copy,
@@ -15,6 +16,7 @@ from lqpbench.layer.compiled.kernels.dense import (
     fill,
     largest,
 )
+from lqpbench.layer.compiled.kernels.quadratic import load_quadratic, rescale_quadratic
 from lqpbench.layer.compiled.kernels.reduced import newton_step
 from lqpbench.layer.compiled.kernels.sharing import take_member, take_workspace
 from lqpbench.layer.compiled.kernels.store import record_of
@@ -28,6 +30,20 @@ from lqpbench.layer.compiled.native import (
 from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
+
+
+@kernel
+def _restore_quadratic(job: Job, w: Work, scales: Doubles) -> None:
+    """Bring the shared Q to this member's scales, which are mostly those of the last."""
+    if not w.matrices_loaded:
+        load_quadratic(job, w)
+        w.matrices_loaded = True
+    same = True
+    for j in range(w.n):
+        w.step[j] = scales[j] / w.scale[j]
+        same = same and w.step[j] == 1
+    if not same:
+        rescale_quadratic(w, w.step)
 
 
 @kernel
@@ -105,11 +121,17 @@ def _adjoint_error(job: Job, w: Work) -> float:
 def _solve_adjoint(job: Job, w: Work, record: Doubles) -> None:
     """Leaves dx in `value` and dy in `dual`, in the caller's units."""
     n, roles = w.n, record + HEADER
+    if not job.factors_step:
+        _restore_quadratic(job, w, roles + w.size)
     _restore_active_set(job, w, roles)
-    _load_cotangents(job, w, roles)
     w.augmentation = record[columns.AUGMENTATION]
-    H = job.factors + w.member * job.factors_step
-    S = H + w.free_count * (w.free_count + 1) // 2
+    if job.factors_step:
+        H = job.factors + w.member * job.factors_step
+        S = H + w.free_count * (w.free_count + 1) // 2
+    else:
+        factor_listed(w)
+        H, S = w.H_packed, w.S_packed
+    _load_cotangents(job, w, roles)
     _adjoint_error(job, w)
     error = 1e300
     for _ in range(tuning.REFINEMENTS):

@@ -1,65 +1,47 @@
 """Cholesky factors H = U'U, kept packed: U's rows one after another, their diagonal inverted."""
 
-from math import sqrt
-
 from lqpbench.layer.compiled.kernels.dense import add_multiple, copy, dot
-from lqpbench.layer.compiled.kernels.lapack import cholesky_double
 from lqpbench.layer.compiled.kernels.panels import panel_add, panel_dots
-from lqpbench.layer.compiled.native import four_doubles, kernel, strict_kernel
+from lqpbench.layer.compiled.kernels.strips import factor_in_double, strip_start
+from lqpbench.layer.compiled.lines import copy_line, line_length
+from lqpbench.layer.compiled.native import four_doubles, kernel
 from lqpbench.layer.compiled.structs import Doubles
-
-# Up to this size a plain loop beats the cost of calling LAPACK.
-SMALL = 32
-
-
-@strict_kernel
-def _cholesky_small(H: Doubles, n: int) -> bool:
-    """Four columns at a time, from the right. It scribbles on the lower triangle."""
-    for i in range(n):
-        row, j = H + i * n, n - 4
-        while j + 3 >= i and j >= 0:
-            a, b, c, d = row[j], row[j + 1], row[j + 2], row[j + 3]
-            for k in range(i):
-                above, factor = H + (k * n + j), H[k * n + i]
-                a, b = a - factor * above[0], b - factor * above[1]
-                c, d = c - factor * above[2], d - factor * above[3]
-            row[j], row[j + 1], row[j + 2], row[j + 3] = a, b, c, d
-            j -= 4
-        for j in range(i, n % 4):
-            for k in range(i):
-                row[j] -= H[k * n + i] * H[k * n + j]
-        if not row[i] > 0:
-            return False
-        inverse = 1 / sqrt(row[i])
-        for j in range(i, n):
-            row[j] *= inverse
-    return True
+from lqpbench.layer.compiled.workspace import Work
 
 
 @kernel
-def cholesky(H: Doubles, n: int) -> bool:
-    """Overwrite H (n, n) with U. False if a pivot is not positive."""
-    return _cholesky_small(H, n) if n <= SMALL else cholesky_double(H, n)
-
-
-@kernel
-def factor_packed(packed: Doubles, H: Doubles, n: int, scratch: Doubles) -> float:
-    """Factor H in place, and pack it.
+def factor_packed(w: Work, packed: Doubles, H: Doubles, n: int) -> float:
+    """Factor H (n, n) into `packed`.
 
     Returns the smallest pivot as a share of its diagonal entry: 0 if H is not positive definite.
     """
     for i in range(n):
-        scratch[i] = H[i * (n + 1)]
-    if not cholesky(H, n):
+        w.pivots[i] = H[i * (n + 1)]
+    if not factor_in_double(w.strips, H, n, w.pivots):
         return 0.0
-    smallest = 1.0
+    width, smallest = line_length(packed), 1.0
+    padding = -n % width
     for i in range(n):
-        row = H + i * (n + 1)
-        smallest = min(smallest, row[0] * row[0] / scratch[i])
-        copy(packed, row, n - i)
-        packed[0] = 1 / row[0]
+        row = i + padding
+        first = row - row % width
+        corner = w.strips + (strip_start(first, width) + row * width - first)
+        smallest = min(smallest, corner[row] ** 2 / H[i * (n + 1)])
+        packed[0] = w.pivots[i]
+        for j in range(row + 1, first + width):
+            packed[j - row] = corner[j]
+        for j in range(first + width, n + padding, width):
+            copy_line(packed + (j - row), w.strips + (strip_start(j, width) + row * width))
         packed = packed + (n - i)
     return smallest
+
+
+@kernel
+def unpack(U: Doubles, packed: Doubles, n: int) -> None:
+    """Write a packed factor into U (n, n), for BLAS."""
+    for i in range(n):
+        copy(U + i * (n + 1), packed, n - i)
+        U[i * (n + 1)] = 1 / packed[0]
+        packed = packed + (n - i)
 
 
 @kernel

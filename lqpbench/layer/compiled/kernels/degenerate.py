@@ -67,10 +67,21 @@ def _keep_full_rank(w: Work, H: Doubles, indices: Integers, count: int, floor: f
 def _gather_augmented(w: Work) -> None:
     n = w.free_count
     gather_quadratic(w)
-    if n and w.working_count:
+    if n and w.working_count and w.augmentation:
         for i in range(w.working_count):
             gather_row(w, w.pool + i * n, w.working[i], sqrt(w.augmentation))
         add_column_products(w.H, n, w.pool, w.working_count)
+
+
+@kernel
+def factor_listed(w: Work) -> bool:
+    """Factor the system of `free`, `working` and `augmentation` as they stand."""
+    _gather_augmented(w)
+    if not factor_packed(w, w.H_packed, w.H, w.free_count):
+        return False
+    empty_pool(w)
+    gather_schur(w)
+    return factor_packed(w, w.S_packed, w.S, w.working_count) > 0
 
 
 @kernel
@@ -84,11 +95,4 @@ def factor_degenerate(w: Work, dependent: float, flat: float) -> bool:
     w.augmentation = top if top > 0 else 1.0
     _gather_augmented(w)
     w.free_count = _keep_full_rank(w, w.H, w.free, w.free_count, flat)
-    _gather_augmented(w)
-    if w.working_count > w.free_count or not factor_packed(
-        w.H_packed, w.H, w.free_count, w.scratch
-    ):
-        return False
-    empty_pool(w)
-    gather_schur(w)
-    return factor_packed(w.S_packed, w.S, w.working_count, w.scratch) > 0
+    return w.working_count <= w.free_count and factor_listed(w)

@@ -5,7 +5,7 @@ from math import exp, inf, log, sqrt
 from lqpbench.layer import tuning
 from lqpbench.layer.compiled.kernels.dense import dot, largest
 from lqpbench.layer.compiled.kernels.load import rescale_row, scale_bounds
-from lqpbench.layer.compiled.kernels.quadratic import nearest_power_of_two
+from lqpbench.layer.compiled.kernels.quadratic import nearest_power_of_two, rescale_quadratic
 from lqpbench.layer.compiled.native import kernel
 from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Work
@@ -53,12 +53,9 @@ def _soften_costs(w: Work) -> None:
 def equilibrate(w: Work) -> None:
     n, factors = w.n, w.direction
     _balance_columns(w, factors)
+    rescale_quadratic(w, factors)
     for i in range(n):
-        row = w.Q + i * n
-        for j in range(max(i - 3, 0), n):
-            row[j] *= factors[i] * factors[j]
         w.p[i] *= factors[i]
-        w.root_diagonal[i] *= factors[i]
     for i in range(w.rows):
         factors[n + i] = rescale_row(w, i, factors)
     for i in range(w.size):

@@ -1,7 +1,7 @@
 """Factoring the KKT system of an active set that is regular, as most are."""
 
 from lqpbench.layer import tuning
-from lqpbench.layer.compiled.kernels.cholesky import SMALL, factor_packed, solve_lower
+from lqpbench.layer.compiled.kernels.cholesky import factor_packed, solve_lower, unpack
 from lqpbench.layer.compiled.kernels.dense import dot
 from lqpbench.layer.compiled.kernels.lapack import row_products, solve_rows
 from lqpbench.layer.compiled.native import kernel
@@ -9,7 +9,9 @@ from lqpbench.layer.compiled.structs import Doubles
 from lqpbench.layer.compiled.workspace import Work
 from lqpbench.layer.record import INACTIVE
 
+# Up to these counts, plain loops beat the cost of calling BLAS.
 _FEW_ROWS = 3
+_FEW_VARIABLES = 32
 
 
 @kernel
@@ -71,7 +73,8 @@ def _extend_pool(w: Work) -> None:
             gather_row(w, w.pool + w.pool_count * n, row, 1.0)
             w.pool_count += 1
     end = w.pool_count
-    if end - first > _FEW_ROWS and n > SMALL:
+    if end - first > _FEW_ROWS and n > _FEW_VARIABLES:
+        unpack(w.H, w.H_packed, n)
         solve_rows(w.H, n, w.pool + first * n, end - first)
         row_products(w.pool, n, first, end, w.pool_products, w.pool_capacity)
         return
@@ -105,9 +108,9 @@ def factor_regular(w: Work) -> bool:
     w.augmentation, safe = 0.0, tuning.SAFE_PIVOT_SINGLE if w.single else tuning.SAFE_PIVOT
     if not w.factor_reusable:
         gather_quadratic(w)
-        if factor_packed(w.H_packed, w.H, w.free_count, w.scratch) < safe:
+        if factor_packed(w, w.H_packed, w.H, w.free_count) < safe:
             return False
         w.factor_reusable = True
         empty_pool(w)
     gather_schur(w)
-    return factor_packed(w.S_packed, w.S, w.working_count, w.scratch) >= safe
+    return factor_packed(w, w.S_packed, w.S, w.working_count) >= safe

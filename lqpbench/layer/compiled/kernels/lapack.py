@@ -8,12 +8,11 @@ from typing import Any
 from numba import types
 
 from lqpbench.layer.compiled.native import kernel, reference
-from lqpbench.layer.compiled.structs import Doubles, Integers, Singles
+from lqpbench.layer.compiled.structs import Doubles, Integers
 
 _ARGUMENTS = {
     "i": types.CPointer(types.int32),
     "d": types.CPointer(types.float64),
-    "s": types.CPointer(types.float32),
 }
 
 
@@ -25,29 +24,11 @@ def _routine(name: str, arguments: str) -> Any:
 
 # Option letters are passed as int32, whose first byte is the letter on little-endian machines.
 _L, _N, _T = b"LNT"
-_spotrf = _routine("spotrf", "iisii")
-_dpotrf = _routine("dpotrf", "iidii")
 _dpstrf = _routine("dpstrf", "iidiiiddi")
 _dgeqp3 = _routine("dgeqp3", "iidiiddii")
 _dtrsm = _routine("dtrsm", "iiiiiiddidi")
 _dsyrk = _routine("dsyrk", "iiiiddiddi")
 _dgemm = _routine("dgemm", "iiiiiddididdi")
-
-
-@kernel
-def cholesky_single(H: Singles, n: int) -> bool:
-    """Overwrite H (n, n) with U, where H = U'U. False if a pivot is not positive."""
-    size, info = reference(n), reference(0)
-    _spotrf(reference(_L), size, H, size, info)
-    # OpenBLAS lets NaN through, and a NaN anywhere reaches the last pivot.
-    return info[0] == 0 and H[n * n - 1] > 0
-
-
-@kernel
-def cholesky_double(H: Doubles, n: int) -> bool:
-    size, info = reference(n), reference(0)
-    _dpotrf(reference(_L), size, H, size, info)
-    return info[0] == 0 and H[n * n - 1] > 0
 
 
 @kernel

@@ -46,7 +46,7 @@ def factor_penalised(w: Work) -> bool:
         for i in range(n):
             entry = w.H[i * (n + 1)] + w.penalty[i]
             w.H[i * (n + 1)] = abs(entry) * (1 + lift)
-        if factor_packed(w.H_packed, w.H, n, w.scratch) > 0:
+        if factor_packed(w, w.H_packed, w.H, n) > 0:
             return True
         lift *= 100
     return False

@@ -65,3 +65,13 @@ def load_quadratic(job: Job, w: Work) -> bool:
         w.Q[i * (n + 1)] += job.ridge * w.scale[i] ** 2
     w.factor_reusable = False
     return isfinite(total)
+
+
+@kernel
+def rescale_quadratic(w: Work, factors: Doubles) -> None:
+    n = w.n
+    for i in range(n):
+        row = w.Q + i * n
+        for j in range(max(i - 3, 0), n):
+            row[j] *= factors[i] * factors[j]
+        w.root_diagonal[i] *= factors[i]
