@@ -1,7 +1,7 @@
-"""Compiling all kernels into one object file.
+"""Compiling all kernels into object files.
 
 `numba.njit` would optimise each function again inside every caller. Here child processes each
-lower and optimise a part of the kernels, once.
+compile a part of the kernels, once.
 """
 
 import os
@@ -9,28 +9,16 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from llvmlite import binding
-
-from lqpbench.layer.compiled.target import ENTRY_POINTS
-
 _MOST_PROCESSES = 4
 
 
-def compile_kernels(machine: binding.TargetMachine) -> bytes:
+def compile_kernels() -> list[bytes]:
     parts = min(os.cpu_count() or 1, _MOST_PROCESSES)
     with ThreadPoolExecutor(parts) as pool:
-        bitcodes = list(pool.map(_lower, range(parts), [parts] * parts))
-    module, *others = map(binding.parse_bitcode, bitcodes)
-    for other in others:
-        module.link_in(other)
-    for function in module.functions:
-        # Other code in the process must not see these names.
-        if not function.is_declaration and function.name not in ENTRY_POINTS:
-            function.linkage = "internal"
-    return machine.emit_object(module)
+        return list(pool.map(_compile_part, range(parts), [parts] * parts))
 
 
-def _lower(part: int, parts: int) -> bytes:
+def _compile_part(part: int, parts: int) -> bytes:
     command = [
         sys.executable,
         "-P",

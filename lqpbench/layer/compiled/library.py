@@ -5,6 +5,7 @@ Importing numba and reading its own cache takes several times longer than this d
 
 import ctypes
 import hashlib
+import marshal
 import os
 import sys
 import tempfile
@@ -16,12 +17,13 @@ import llvmlite
 from llvmlite import binding
 from scipy.linalg import cython_blas, cython_lapack
 
-from lqpbench.layer.compiled.target import ENTRY_POINTS, host_machine
+from lqpbench.layer.compiled.target import host_machine
 
 _ROUTINES = {
     cython_lapack: ("dpstrf", "dgeqp3"),
     cython_blas: ("dtrsm", "dsyrk", "dgemm"),
 }
+_ENTRY_POINTS = ("forward.solve_members", "backward.differentiate_members")
 _CALLERS = ("engine.py", "library.py", "threads.py")
 _DIGEST_BYTES = 32
 
@@ -36,19 +38,22 @@ def load_kernels() -> list[Kernel]:
     code = _read_cache(name)
     if code is None:
         print(
-            "lqpbench: compiling the solver for this processor, which takes about 20 s. "
+            "lqpbench: compiling the solver for this processor, which takes about 15 s. "
             f"Later runs load it from {_cache_folders()[0]}.",
             file=sys.stderr,
             flush=True,
         )
         from lqpbench.layer.compiled.compiler import compile_kernels
 
-        code = compile_kernels(machine)
+        code = marshal.dumps(compile_kernels())
         _write_cache(name, code)
     jit = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
-    jit.add_object_file(binding.ObjectFileRef.from_data(code))
+    for part in marshal.loads(code):
+        jit.add_object_file(binding.ObjectFileRef.from_data(part))
     jit.finalize_object()
-    addresses = [jit.get_function_address(entry) for entry in ENTRY_POINTS]
+    addresses = [
+        jit.get_function_address(f"{__package__}.kernels.{entry}") for entry in _ENTRY_POINTS
+    ]
     # It owns the code, which must never be freed.
     jit.detach()
     return [ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address) for address in addresses]
@@ -75,7 +80,7 @@ def _file_name(processor: str) -> str:
     digest = hashlib.sha256(f"{processor} {llvmlite.__version__}".encode())
     for path in sources:
         digest.update(path.read_bytes())
-    return f"lqpbench-{digest.hexdigest()[:20]}.o"
+    return f"lqpbench-{digest.hexdigest()[:20]}.bin"
 
 
 def _cache_folders() -> list[Path]:

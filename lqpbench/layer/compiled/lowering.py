@@ -1,9 +1,10 @@
 """Lowering kernels to LLVM with numba, as its ahead-of-time compiler does.
 
-Run as `python -m lqpbench.layer.compiled.lowering PART PARTS`, it prints the bitcode of one part.
+Run as `python -m lqpbench.layer.compiled.lowering PART PARTS`, it prints one part's object file.
 """
 
 import gc
+import os
 import sys
 from importlib import import_module
 from typing import Any
@@ -23,7 +24,7 @@ _SAFE_FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
 class _Collected(JITCodeLibrary):
-    """Links functions into one module, and leaves optimising it to `_optimise`."""
+    """Links functions into one module, and leaves optimising it to `_emit`."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._final_module.data_layout
@@ -43,10 +44,10 @@ def _lower_part(part: int, parts: int) -> bytes:
         for declaration in [each for each in DECLARED if each.primitive] + own:
             _lower(library, declaration)
         library.finalize()
-    return _optimise(library._final_module, {declaration.symbol for declaration in own})
+    return _emit(library._final_module, {declaration.symbol for declaration in own})
 
 
-def _optimise(module: Any, exported: set[str]) -> bytes:
+def _emit(module: Any, exported: set[str]) -> bytes:
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name not in exported:
             value.linkage = "internal"
@@ -54,9 +55,10 @@ def _optimise(module: Any, exported: set[str]) -> bytes:
     options.loop_vectorization = options.slp_vectorization = True
     # Rows are short, so longer loop bodies would leave more to the scalar remainder.
     options.loop_interleaving = options.loop_unrolling = False
-    passes = binding.create_pass_builder(host_machine()[0], options)
+    machine = host_machine()[0]
+    passes = binding.create_pass_builder(machine, options)
     passes.getModulePassManager().run(module, passes)
-    return module.as_bitcode()
+    return machine.emit_object(module)
 
 
 def _lower(library: _Collected, declaration: Declaration) -> None:
@@ -101,3 +103,5 @@ def _as_c_function(library: Any, context: Any, lowered: Any, declaration: Declar
 if __name__ == "__main__":
     gc.disable()
     sys.stdout.buffer.write(_lower_part(*map(int, sys.argv[1:])))
+    sys.stdout.flush()
+    os._exit(0)  # Freeing the compiler's objects one by one would take a second.

@@ -79,7 +79,8 @@ def _declare(function: Any, primitive: bool, strict: bool, generic: type | None 
     hints = function.__annotations__.values()
     *arguments, result = (_numba_type(generic if type(h) is TypeVar else h) for h in hints)
     name = function.__name__ + (generic.__name__ if generic else "")
-    symbol = f"{function.__module__}.{name}" if name.startswith("_") else name
+    # The module's name keeps a kernel such as `read` apart from the C library's.
+    symbol = f"{function.__module__}.{name}"
     DECLARED.append(Declaration(function, symbol, result(*arguments), primitive, strict))
     return types.ExternalFunction(symbol, result(*arguments))
 

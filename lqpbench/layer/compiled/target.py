@@ -1,8 +1,6 @@
-"""What the kernels are compiled for, and what they offer."""
+"""What the kernels are compiled for."""
 
 from llvmlite import binding
-
-ENTRY_POINTS = ("solve_members", "differentiate_members")
 
 
 def host_machine() -> tuple[binding.TargetMachine, str]:

@@ -21,6 +21,8 @@ from lqpbench.layer.compiled.native import in_precision, primitive
 from lqpbench.layer.compiled.structs import Doubles, Singles
 
 _Reals = TypeVar("_Reals", Singles, Doubles)
+# Up to this size the strips stay in the cache.
+_CACHED = 1024
 
 
 @primitive
@@ -58,7 +60,8 @@ def _factor(strips: _Reals, H: Doubles, n: int, diagonal: Doubles) -> bool:
             # The groups of four rows that read one strip each fetch a part of the next.
             ahead = strips + (strip_start(i - offset + width, width) + offset * i)
             for k in range(padding, i):
-                prefetch(ahead + 4 * k)
+                if n > _CACHED:
+                    prefetch(ahead + 4 * k)
                 above, by = line_at(strip + k * width), left + k * width
                 a, b = less(a, by[0], above), less(b, by[1], above)
                 c, d = less(c, by[2], above), less(d, by[3], above)
