@@ -16,8 +16,8 @@ class Grid:
     """The axes of asv's parameters.
 
     Attributes:
-        centre: if given, layers other than `lqp` run only this (n, batch, tol) and the cases that
-            differ from it in one value, because each case costs three imports of torch.
+        centre: if given, only this (n, batch, tol) and the cases that differ from it in one value
+            are timed, and only it has a `peakmem_`, because each costs an import of torch.
         repeat: asv's fewest samples, most samples, and seconds after which the fewest will do.
         timeout: seconds for one benchmark of one case.
     """
@@ -38,8 +38,14 @@ class Grid:
     def cases(self):
         return list(itertools.product(self.sizes, self.batches, self.tols))
 
-    def includes(self, layer, *case):
-        if self.centre is None or layer == "lqp":
+    @property
+    def central_params(self):
+        if self.centre is None:
+            return self.params
+        return [list(self.layers), *([value] for value in self.centre)]
+
+    def includes(self, *case):
+        if self.centre is None:
             return True
         return sum(own != central for own, central in zip(case, self.centre, strict=True)) <= 1
 

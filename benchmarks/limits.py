@@ -10,12 +10,13 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from ctypes import byref
+from functools import partial
 from statistics import median
 from time import perf_counter
 
 import numpy as np
 import torch
-from llvmlite import binding
+from numba.extending import get_cython_function_address
 from threadpoolctl import threadpool_limits
 
 from lqpbench import QPLayer
@@ -41,11 +42,12 @@ def _runner(n: int, batch: int) -> measure.Runner:
     return runner
 
 
-def _floor_seconds(Q: np.ndarray, threads: int) -> float:
-    """One float32 Cholesky, one read of Q and one write of a fresh gradient, for each member."""
-    gradient, size = np.empty_like(Q), byref(ctypes.c_int(Q.shape[-1]))
-    # The layer's own LAPACK, called without the GIL.
-    spotrf = ctypes.CFUNCTYPE(None)(binding.address_of_symbol("lqpbench_spotrf"))
+def _floor_seconds(Q: np.ndarray, gradient: np.ndarray, threads: int) -> float:
+    """LAPACK's float32 Cholesky, one read of Q and one write of a gradient, for each member."""
+    size = byref(ctypes.c_int(Q.shape[-1]))
+    # Through ctypes it runs without the GIL.
+    address = get_cython_function_address("scipy.linalg.cython_lapack", "spotrf")
+    spotrf = ctypes.CFUNCTYPE(None)(address)
 
     def share(first: int) -> float:
         single, seconds = Q[first].astype(np.float32), 0.0
@@ -64,7 +66,9 @@ def _floor_seconds(Q: np.ndarray, threads: int) -> float:
 def _against_the_floor() -> None:
     runner, threads = _runner(1000, 128), torch.get_num_threads()
     Q = runner.workload.qp.Q.numpy()
-    pairs = [(sum(runner.time_pass()), _floor_seconds(Q, threads)) for _ in range(_ROUNDS)]
+    gradient = np.ones_like(Q)  # Its pages are in place, as the layer's are after one pass.
+    floor_seconds = partial(_floor_seconds, Q, gradient, threads)
+    pairs = [(sum(runner.time_pass()), floor_seconds()) for _ in range(_ROUNDS)]
     ours, floor = map(median, zip(*pairs, strict=True))
     print(f"| n = 1000, over the floor | {ours / floor:.2f}x ({ours:.2f} s, {floor:.2f} s) |")
 

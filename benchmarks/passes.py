@@ -1,16 +1,33 @@
 """The time of each pass, and the peak memory of a process that runs both."""
 
+import gc
 import resource
+from contextlib import contextmanager
 from functools import cache
 
 from .grid import GRID, SUITE, OnGrid
 
 
+@contextmanager
+def _imports_uncollected():
+    """Collections would walk the libraries' objects, while importing and again at exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 @cache  # asv calls `setup` before every sample.
 def _runner(layer, n, batch, tol):
-    if not GRID.includes(layer, n, batch, tol):
+    if not GRID.includes(n, batch, tol):
         raise NotImplementedError("not on the grid")
+    with _imports_uncollected():
+        return _build(layer, n, batch, tol)
 
+
+def _build(layer, n, batch, tol):
     from lqpbench.adapters.isolation import total_memory
     from lqpbench.adapters.registry import get_adapter
     from lqpbench.bench.measure import Runner
@@ -29,7 +46,8 @@ def _runner(layer, n, batch, tol):
 @cache
 def _warm_runner(*case):
     runner = _runner(*case)
-    runner.time_pass()
+    with _imports_uncollected():
+        runner.time_pass()
     return runner
 
 
@@ -64,10 +82,12 @@ class Backward(_Timed):
 class Process(OnGrid):
     """The whole process, with torch and the layer's library in it."""
 
+    params = GRID.central_params
+
     def setup_cache(self):
         """Compile in another process, so that the compiler's memory does not count."""
         if "lqp" in GRID.layers:
-            _warm_runner("lqp", *GRID.cases[0])
+            _warm_runner("lqp", *(values[0] for values in self.params[1:]))
 
     def setup(self, layer, *case):
         self.runner = _runner(layer, *case)

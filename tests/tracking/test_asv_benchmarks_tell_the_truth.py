@@ -45,10 +45,9 @@ def test_only_an_absent_layer_or_figure_is_a_skip(row, change, raised):
     assert caught.type is raised
 
 
-@pytest.mark.parametrize("layer", BUILTIN_NAMES)
-def test_the_default_grid_varies_every_axis_for_every_layer(layer):
-    cases = [case for case in GRID.cases if GRID.includes(layer, *case)]
-    assert layer in GRID.layers
+def test_the_default_grid_varies_every_axis_for_every_layer():
+    cases = [case for case in GRID.cases if GRID.includes(*case)]
+    assert GRID.layers == tuple(BUILTIN_NAMES)
     assert all(len(set(axis)) > 1 for axis in zip(*cases, strict=True))
 
 
