@@ -1,11 +1,10 @@
 """The paper's two implicit backward passes. Each solves one linear system for each member."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from lqpbench.reference.admm import Iterate, times
 from lqpbench.reference.factor import symmetric_part
@@ -69,29 +68,49 @@ def kkt(point: Point) -> Adjoint:
 
 
 class Implicit(torch.autograd.Function):
-    """Gives a finished iterate its gradients. It keeps nothing from the steps before the last."""
+    """Gives a finished iterate its gradients. It keeps nothing from the steps before the last.
+
+    It returns z, and an empty tensor through which the graph leads back to every input.
+    """
 
     @staticmethod
     def forward(
         ctx: Any, adjoint: Callable[[Point], Adjoint], last: Iterate, rho: Tensor, *inputs: Tensor
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor]:
         Q, _, A, _, lb, ub = inputs
-        ctx.adjoint = adjoint
-        ctx.save_for_backward(Q, A, lb, ub, rho, last.z, last.mu, last.eta)
-        return last.z.clone()
+        ctx.adjoint, link = adjoint, Q.new_empty(0)
+        ctx.save_for_backward(Q, A, lb, ub, rho, last.z, last.mu, last.eta, link)
+        return last.z.clone(), link
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        *saved, eta = ctx.saved_tensors
+    def backward(ctx: Any, cotangent: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        *saved, eta, link = ctx.saved_tensors
         point = Point._make([*saved, cotangent])
-        d_z, d_eta, d_lb, d_ub = _by_groups(ctx.adjoint, point)
-        needs_Q, _, needs_A = ctx.needs_input_grad[3:6]
-        z = point.z
-        d_Q = _outer_sum(point.Q, (d_z / 2, z), (z, d_z / 2)) if needs_Q else None
-        d_A = _outer_sum(point.A, (d_eta, z), (eta, d_z)) if needs_A else None
+        z, needs = point.z, ctx.needs_input_grad[3:]
+        with torch.no_grad():
+            d_z, d_eta, d_lb, d_ub = _by_groups(ctx.adjoint, point)
+            d_Q = _outer_sum(point.Q, (d_z / 2, z), (z, d_z / 2)) if needs[0] else None
+            d_A = _outer_sum(point.A, (d_eta, z), (eta, d_z)) if needs[2] else None
         # Autograd sums the vectors' gradients over the batch where they are shared.
-        return None, None, None, d_Q, d_z, d_A, -d_eta, d_lb, d_ub
+        gradients = [d_Q, d_z, d_A, -d_eta, d_lb, d_ub]
+        if torch.is_grad_enabled():
+            gradients = [d if d is None else _Final.apply(d, link, cotangent) for d in gradients]
+        return None, None, None, *gradients
+
+
+class _Final(torch.autograd.Function):
+    """A gradient that raises if differentiated. `once_differentiable` may leave it constant."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> NoReturn:
+        raise NotImplementedError(
+            "ADMMLayer's implicit backward passes give first derivatives only; "
+            "use backward='unroll' or QPLayer."
+        )
 
 
 def _by_groups(adjoint: Callable[[Point], Adjoint], point: Point) -> list[Tensor]:

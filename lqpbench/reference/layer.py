@@ -84,7 +84,7 @@ class ADMMLayer(torch.nn.Module):
             last = iterate(factor, p, b, lb, ub, self.tol, self.max_iter)
         self.iterations = last.iterations
         self._warn_if_unconverged(last)
-        return last.z if adjoint is None else Implicit.apply(adjoint, last, factor.rho, *inputs)
+        return last.z if adjoint is None else Implicit.apply(adjoint, last, factor.rho, *inputs)[0]
 
     def _warn_if_unconverged(self, last: Iterate) -> None:
         unconverged = int((~(last.residual <= self.tol)).sum())
@@ -99,7 +99,7 @@ class ADMMLayer(torch.nn.Module):
             )
 
     def _check_settings(self) -> None:
-        if self.backward not in _ADJOINTS:
+        if not isinstance(self.backward, str) or self.backward not in _ADJOINTS:
             raise InputError(f"backward is {self.backward!r}; choose from {', '.join(_ADJOINTS)}.")
         if self.rho != "auto" and not _is_positive(self.rho):
             raise InputError(f"rho is {self.rho!r}; pass a positive number or 'auto'.")

@@ -100,6 +100,16 @@ def test_an_empty_batch(backward):
     assert not gradients["Q"].any()
 
 
+@pytest.mark.parametrize("backward", ["fixed_point", "kkt"])
+def test_a_second_derivative_raises_and_is_never_taken_for_zero(backward):
+    Q, p = BASE.Q.clone().requires_grad_(), BASE.p.clone().requires_grad_()
+    loss = ADMMLayer(backward)(Q, p).sum()
+    (gradient,) = torch.autograd.grad(loss, Q, create_graph=True)
+    torch.testing.assert_close(gradient, torch.autograd.grad(loss, Q, retain_graph=True)[0])
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.grad(loss + gradient.square().sum(), p)
+
+
 def test_only_unrolling_keeps_more_for_more_iterations():
     def kept(backward, tol):
         sizes = []
