@@ -68,10 +68,10 @@ def _unsolvable(case: Case) -> Record:
 
 def _prepare(name: str, problem: Any) -> QP:
     inputs = problem._asdict() if isinstance(problem, QP) else problem
-    if not isinstance(inputs, Mapping) or not set(inputs) <= set(QP._fields):
+    if not isinstance(inputs, Mapping) or not {"Q", "p"} <= set(inputs) <= set(QP._fields):
         raise InputError(
-            f"{name} is not a QP; give a lqpbench.verify.QP, a dict with keys from "
-            f"{', '.join(QP._fields)}, or the path of a problem file."
+            f"{name} is not a QP; give a lqpbench.verify.QP, a dict with the keys Q and p and "
+            f"any of {', '.join(QP._fields[2:])}, or the path of a problem file."
         )
     try:
         qp, batch = check_inputs(**dict.fromkeys(QP._fields) | dict(inputs))

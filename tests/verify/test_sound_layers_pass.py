@@ -158,6 +158,7 @@ def test_own_problems_may_broadcast_and_hold_members_with_no_solution():
         ({"capabilities": {"inputs": ("lb", "ub")}}, "add Q and p"),
         ({"capabilities": {"gradients": None}}, "gradients is None"),
         ({"problems": 3}, "problem 0 is not a QP"),
+        ({"problems": {"p": SMALL.p}}, "the keys Q and p"),
         ({"problems": QP(SMALL.Q, SMALL.p[:, :1])}, "problem 0: p has shape"),
         ({"problems": QP(SMALL.Q, SMALL.p * math.nan)}, "is NaN"),
     ],
