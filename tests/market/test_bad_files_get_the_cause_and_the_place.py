@@ -21,7 +21,10 @@ def with_line(number, text):
 
 AMBIGUOUS = "date,A,B\n01/02/2020,1,2\n02/02/2020,1,2\n03/02/2020,1,2\n"
 FAULTS = {
-    r"line 2: the date '01/02/2020' is ambiguous.*--date-order": lambda p: AMBIGUOUS,
+    r"line 2: the date '01/02/2020' is ambiguous.*--date-order dmy or mdy": lambda p: AMBIGUOUS,
+    r"line 2: the date '18.01.19' is ambiguous.*--date-order dmy or ymd": lambda p: (
+        "date,A,B\n18.01.19,1,2\n18.02.19,1,2\n"
+    ),
     r"line 5: the date 2018-01-12 is repeated \(first on line 3": with_line(5, "2018-01-12,1,1,1"),
     r"line 4: the date 2020-01-03 is repeated for A": lambda p: (
         "date,ticker,price\n2020-01-03,A,1\n2020-01-03,B,1\n2020-01-03,a,2\n"
@@ -70,6 +73,26 @@ def test_returns_in_the_wrong_unit(prices, read):
         read((100 * prices.pct_change()).to_csv(), returns=True)
     with pytest.raises(InputError, match="leave --returns out"):
         read(prices.to_csv(), returns=True)
+    fractions = read(prices.pct_change()[1:].to_csv(), returns=True, percent=True)
+    assert "leave --percent out" in fractions.notes[-1]
+    assert not read((100 * prices.pct_change())[1:].to_csv(), returns=True, percent=True).notes
+
+
+def test_a_value_without_the_others_percent_sign(prices, read):
+    cells = prices.pct_change()[1:].map("{:.2%}".format)
+    cells.iloc[1, 1] = "0"
+    assert read(cells.to_csv(), returns=True).returns.iloc[1, 1] == 0
+    cells.iloc[1, 1] = "0.5"
+    with pytest.raises(InputError, match=r"line 3: '0\.5' in column 3 lacks a % sign"):
+        read(cells.to_csv(), returns=True, percent=True)
+
+
+def test_a_price_column_that_is_absent_is_never_replaced_by_another(prices, read):
+    closes = prices.stack().rename_axis(["date", "ticker"]).rename("Close")
+    with pytest.raises(InputError, match="has the fields 'Close'; name one"):
+        read(closes.to_csv(), price_column="Adj Close")
+    with pytest.raises(InputError, match="leave --price-column out"):
+        read(prices.to_csv(), price_column="Adj Close")
 
 
 @pytest.mark.parametrize(("order", "last"), [("dmy", "2020-02-03"), ("mdy", "2020-03-02")])

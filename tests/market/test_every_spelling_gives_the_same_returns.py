@@ -37,6 +37,11 @@ def yfinance(prices):
     return pd.concat(fields, axis=1, names=["Price", "Ticker"])
 
 
+def with_a_failed_ticker(prices):
+    closes = prices.assign(GONE=np.nan)
+    return pd.concat({"Adj Close": closes[["GONE"]], "Close": closes}, axis=1)
+
+
 def joined(prices, form):
     frame = yfinance(prices)
     return frame.set_axis([form.format(*pair) for pair in frame.columns], axis=1)
@@ -73,6 +78,7 @@ SPELLINGS = {
     "yfinance by ticker": lambda p: yfinance(p).swaplevel(axis=1).sort_index(axis=1).to_csv(),
     "yfinance of old": lambda p: yfinance(p).rename_axis([None, None], axis=1).to_csv(),
     "yfinance close only": lambda p: yfinance(p)[["Adj Close"]].to_csv(),
+    "yfinance with a failed ticker": lambda p: with_a_failed_ticker(p).to_csv(),
     "yfinance xlsx": lambda p: saved(yfinance(p), "to_excel"),
     "yfinance parquet": lambda p: saved(yfinance(p), "to_parquet"),
     "ticker.field": lambda p: joined(p, "{1}.{0}").to_csv(),
@@ -139,6 +145,12 @@ def test_returns(prices, read):
     assert_returns_of(prices, read((100 * returns).to_csv(), returns=True, percent=True))
     assert_returns_of(prices, read(returns[1:].map("{:.14%}".format).to_csv(), returns=True))
     assert_returns_of(prices, read(long(returns[1:]).to_csv(index=False), returns=True))
+
+
+def test_a_percent_sign_counts_once_wherever_it_stands(prices, read):
+    cells = prices.pct_change()[1:].map("{:.14%}".format)
+    for text in (cells.to_csv(), cells.to_csv().replace("%", "\N{FULLWIDTH PERCENT SIGN}")):
+        assert_returns_of(prices, read(text, returns=True, percent=True))
 
 
 def test_daily_returns_are_compounded_over_whole_weeks(prices, read):

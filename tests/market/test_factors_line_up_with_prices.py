@@ -42,13 +42,21 @@ def test_daily_percent_is_compounded_into_weekly_fractions(percent, factors):
         np.testing.assert_allclose(factors(plain.to_csv()).returns, weekly, atol=1e-14)
 
 
-def test_the_missing_code_is_a_reported_gap(percent, factors):
-    percent.loc["2018-03-06", "SMB"] = 0
+@pytest.mark.parametrize("day", ["2018-01-01", "2018-03-06"])
+def test_the_missing_code_is_a_reported_gap(day, percent, factors):
+    percent.loc[day, "SMB"] = 0
     expected = factors(as_french(percent)).returns
-    percent.loc["2018-03-06", "SMB"] = -99.99
+    percent.loc[day, "SMB"] = -99.99
     history = factors(as_french(percent))
     np.testing.assert_allclose(history.returns, expected)
-    assert "2018-03-06" in history.notes[-1]
+    assert day in history.notes[-1]
+
+
+def test_weeks_dated_monday_are_moved_with_a_note(percent, factors):
+    fridays = percent.resample("W-FRI").sum()
+    history = factors(fridays.shift(-4, freq="D").to_csv())
+    assert list(history.returns.index) == list(fridays.index)
+    assert "--week-label end" in history.notes[0]
 
 
 def test_monthly_factors_are_refused(percent, factors):

@@ -24,6 +24,20 @@ def test_sparse_and_constant_assets_are_dropped_by_name(prices, read):
     assert [note.rpartition(": ")[2] for note in history.notes] == ["LATE.", "CASH."]
 
 
+def test_an_asset_without_the_chosen_field_is_dropped_by_name(prices, read):
+    history = read(prices.add_suffix(".Adjusted").assign(**{"INDEX.Close": 1.5}).to_csv())
+    assert list(history.returns) == list(prices)
+    assert history.notes == ("prices.csv: dropped assets without 'Adjusted': INDEX.",)
+
+
+def test_french_s_missing_code_is_a_gap_and_not_a_loss(prices, read):
+    percent = 100 * prices.pct_change()[1:]
+    percent.iloc[3, 1] = -99.99
+    history = read(percent.to_csv(), returns=True, percent=True)
+    assert np.isnan(history.returns.iloc[3, 1])
+    assert "LOW (1 from 2018-02-02)" in history.notes[-1]
+
+
 def test_only_training_weeks_decide_what_is_kept(prices, read):
     prices.iloc[50:, 1] = np.nan
     assert "LOW" not in read(prices.to_csv()).returns

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +40,10 @@ class Long(NamedTuple):
 
 
 class Wide(NamedTuple):
-    """The column of each asset by name, and the names of the columns that hold only text."""
+    """The column of each asset by name, and notes on those that were left out."""
 
     assets: dict[str, int]
-    ignored: list[str]
+    notes: tuple[str, ...]
 
 
 def asset_name(text: str) -> str:
@@ -61,15 +61,19 @@ def find_columns(grid: Grid, layout: Layout, options: ReadOptions) -> Wide | Lon
     if (ticker_column := _ticker_column(grid, layout, names)) is not None:
         del names[ticker_column]
         numeric = {c: name for c, name in names.items() if not _holds_text(grid, layout, c)}
-        return Long(ticker_column, _with_field(grid, numeric or names, options)[0])
+        return Long(ticker_column, _with_field(grid, layout, numeric or names, options)[0])
     if pair := _fields_and_tickers(levels, names):
-        fields, tickers = pair
-        names = {column: tickers[column] for column in _with_field(grid, fields, options)}
-    elif names and _are_fields(names.values()):
+        return _by_ticker(grid, layout, *pair, options)
+    if names and _are_fields(names.values()):
         raise grid.error(
             layout.header[-1],
             f"the columns ({listing(names.values())}) are fields of one asset; give a column for "
             "each asset, or add a ticker column.",
+        )
+    if options.price_column:
+        raise InputError(
+            f"{grid.name} has one column for each asset, and no field "
+            f"{quoted(options.price_column)} to choose; leave --price-column out."
         )
     return _by_name(grid, layout, names)
 
@@ -141,19 +145,46 @@ def _are_fields(names: Collection[str]) -> bool:
     return 3 * len(distinct & _FIELDS) > 2 * len(distinct)
 
 
-def _with_field(grid: Grid, fields: dict[int, str], options: ReadOptions) -> list[int]:
+def _with_field(
+    grid: Grid, layout: Layout, fields: dict[int, str], options: ReadOptions
+) -> list[int]:
     """The columns of the field to read."""
     simple = {column: simplify(name) for column, name in fields.items()}
-    if len(set(simple.values())) == 1 and not set(simple.values()) <= set(_OTHER_FIELDS):
-        return list(fields)
-    usual = _RETURNS if options.returns else _PRICES
-    for wanted in [simplify(options.price_column)] if options.price_column else usual:
-        if columns := [column for column, name in simple.items() if name == wanted]:
+    distinct = set(simple.values())
+    if options.price_column:
+        wanted: Iterable[str] = [simplify(options.price_column)]
+    elif len(distinct) == 1 and distinct.isdisjoint(_OTHER_FIELDS):
+        wanted = distinct
+    else:
+        wanted = _RETURNS if options.returns else _PRICES
+    for field in wanted:
+        columns = [column for column, name in simple.items() if name == field]
+        # yfinance adds an empty "Adj Close" for a ticker that it could not download.
+        if not all(_is_empty(grid, layout, column) for column in columns):
             return columns
     raise InputError(
         f"{grid.name} has the fields {listing(map(quoted, dict.fromkeys(fields.values())))}; "
-        "name one of them with --price-column."
+        "name one that holds values with --price-column."
     )
+
+
+def _is_empty(grid: Grid, layout: Layout, column: int) -> bool:
+    return all(map(is_missing, grid.cells[layout.rows, column]))
+
+
+def _by_ticker(
+    grid: Grid,
+    layout: Layout,
+    fields: dict[int, str],
+    tickers: dict[int, str],
+    options: ReadOptions,
+) -> Wide:
+    columns = _with_field(grid, layout, fields, options)
+    assets, notes = _by_name(grid, layout, {column: tickers[column] for column in columns})
+    if lacking := set(map(asset_name, tickers.values())) - {*assets, ""}:
+        field = quoted(fields[columns[0]])
+        notes += (f"{grid.name}: dropped assets without {field}: {listing(sorted(lacking))}.",)
+    return Wide(assets, notes)
 
 
 def _by_name(grid: Grid, layout: Layout, names: dict[int, str]) -> Wide:
@@ -161,12 +192,12 @@ def _by_name(grid: Grid, layout: Layout, names: dict[int, str]) -> Wide:
     ignored = []
     for column, text in names.items():
         cells = grid.cells[layout.rows, column]
-        if not any(map(is_number, cells)) and not all(map(is_missing, cells)):
+        if not any(map(is_number, cells)) and not _is_empty(grid, layout, column):
             ignored.append(asset_name(text) or f"column {column + 1}")
             continue
         if not (name := asset_name(text)):
             raise grid.error(
-                layout.rows[np.argmax(grid.cells[layout.rows, column] != "")],
+                layout.rows[np.argmax(cells != "")],
                 f"column {column + 1} has a value but no name in the header; name the column, or "
                 "quote numbers that hold the delimiter.",
             )
@@ -176,4 +207,5 @@ def _by_name(grid: Grid, layout: Layout, names: dict[int, str]) -> Wide:
                 f"{quoted(name)} names both column {wide[name] + 1} and column {column + 1}; "
                 "keep one of them.",
             )
-    return Wide(wide, ignored)
+    note = f"{grid.name}: dropped columns without numbers: {listing(ignored)}."
+    return Wide(wide, (note,) if ignored else ())

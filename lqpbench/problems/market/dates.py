@@ -72,22 +72,23 @@ def read_dates(grid: Grid, rows: np.ndarray, column: int, order: str | None) -> 
             f"the date {quoted(texts[odd])} does not fit the order of the others ({commonest}); "
             "write all dates one way, best as 2020-12-31.",
         )
-    candidates = [fitting[order]] if order in fitting else _plausible(fitting)
-    for row, text, one, *others in zip(first_rows, texts, *candidates, strict=True):
+    candidates = {order: fitting[order]} if order in fitting else _plausible(fitting)
+    for row, text, one, *others in zip(first_rows, texts, *candidates.values(), strict=True):
         if other := next((other for other in others if other != one), None):
             raise grid.error(
                 row,
                 f"the date {quoted(text)} is ambiguous: {one:%d %B %Y} or {other:%d %B %Y}. No "
-                "row settles the order of day and month; pass --date-order dmy or mdy.",
+                f"row settles the order; pass --date-order {' or '.join(candidates)}.",
             )
-    return pd.DatetimeIndex(np.array(candidates[0], dtype="datetime64[s]")[codes])
+    days = next(iter(candidates.values()))
+    return pd.DatetimeIndex(np.array(days, dtype="datetime64[s]")[codes])
 
 
-def _plausible(fitting: dict[str, list[date]]) -> list[list[date]]:
+def _plausible(fitting: dict[str, list[date]]) -> dict[str, list[date]]:
     """Days taken for two-digit years scatter over decades: leave such a reading out."""
     spans = {order: max(dates) - min(dates) for order, dates in fitting.items()}
     limit = min(spans.values()) + timedelta(days=365)
-    return [dates for order, dates in fitting.items() if spans[order] <= limit]
+    return {order: dates for order, dates in fitting.items() if spans[order] <= limit}
 
 
 def _from_number(digits: str) -> dict[str, date]:

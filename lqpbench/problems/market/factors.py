@@ -16,7 +16,6 @@ from lqpbench.problems.market.table import Table, read_table
 from lqpbench.problems.market.weeks import compound, find_weeks
 from lqpbench.qp.errors import InputError
 
-_MISSING_CODES = (-99.99, -999.0)
 _RISK_FREE = ("rf", "riskfree", "riskfreerate")
 # A market factor usually moves 0.5% a day and 1.3% a week, so this parts the two units widely.
 _LARGEST_USUAL_FRACTION = 0.08
@@ -36,11 +35,14 @@ def read_factors(
     name = table.grid.name
     values, units = _as_fractions(table)
     weeks = find_weeks(name, values.index, options.week_label, compounded=True, last_day=last_day)
-    missing = values.index[values.isna().any(axis=1) & values.notna().cummax().all(axis=1)]
+    weekly = compound(values, weeks)
+    # Before every factor has begun, the weeks are dropped and nothing is filled.
+    begun = weeks.ends >= weekly.dropna().index.min()
+    missing = values.index[values.isna().any(axis=1) & begun]
     days = listing(missing.strftime("%F"))
     gaps = [f"{name}: missing values count as zero, on {days}."] if days else []
     # Partial weeks at the ends matter only if the prices reach them, and `align` reports that.
-    return History(compound(values, weeks), name, (*table.notes, *units, *gaps))
+    return History(weekly, name, (*table.notes, *weeks.assumed, *units, *gaps))
 
 
 def align(assets: History, factors: History, split: date) -> tuple[History, History]:
@@ -78,8 +80,7 @@ def align(assets: History, factors: History, split: date) -> tuple[History, Hist
 
 
 def _as_fractions(table: Table) -> tuple[pd.DataFrame, list[str]]:
-    name = table.grid.name
-    values = table.values.mask(table.values.isin(_MISSING_CODES))
+    name, values = table.grid.name, table.values
     factors = [column for column in values if simplify(column) not in _RISK_FREE]
     if not factors or values[factors].isna().all().any():
         empty = listing(column for column in factors if values[column].isna().all())

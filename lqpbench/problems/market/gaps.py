@@ -25,7 +25,7 @@ def drop_sparse(history: History, split: date | None) -> History:
     notes = list(history.notes)
     counts = returns.notna().sum(axis=1)
     if len(empty := returns.index[counts == 0]):
-        notes.append(f"{name}: dropped weeks without any return: {_days(empty)}.")
+        notes.append(f"{name}: dropped weeks without any return: {listing(empty.strftime('%F'))}.")
     returns = returns[counts > 0]
     _check_length(name, returns)
     training = returns[returns.index < pd.Timestamp(split)] if split else returns
@@ -57,7 +57,7 @@ def drop_sparse(history: History, split: date | None) -> History:
 
 def _check_length(name: str, returns: pd.DataFrame) -> None:
     if len(returns) < WEEKS_A_YEAR:
-        span = f" ({_days(returns.index[[0, -1]], ' to ')})" if len(returns) else ""
+        span = f" ({returns.index[0]:%F} to {returns.index[-1]:%F})" if len(returns) else ""
         raise InputError(
             f"{name}: the history is too short, with {len(returns)} weekly returns{span}; "
             f"give at least {WEEKS_A_YEAR}."
@@ -72,8 +72,3 @@ def _describe_gaps(name: str, returns: pd.DataFrame) -> list[str]:
         if count
     ]
     return [f"{name}: missing weekly returns count as zero: {listing(gaps)}."] if gaps else []
-
-
-def _days(days: pd.DatetimeIndex, joint: str | None = None) -> str:
-    texts = days.strftime("%F")
-    return joint.join(texts) if joint else listing(texts)

@@ -61,6 +61,27 @@ def read_numbers(
     )
 
 
+def has_percent_signs(
+    grid: Grid, rows: np.ndarray, columns: Sequence[int], numbers: np.ndarray
+) -> bool:
+    """Whether the `numbers` read from these cells bore a %. All but zeros must agree."""
+    cells = grid.cells[rows][:, columns]
+    signed = np.strings.find(cells, "%") >= 0
+    signed |= np.strings.find(cells, "\N{FULLWIDTH PERCENT SIGN}") >= 0
+    if not signed.any():
+        return False
+    bare = ~signed & (np.abs(numbers) > 0)
+    if bare.any():
+        odd, cause = (bare, "lacks") if bare.sum() <= signed.sum() else (signed, "has")
+        row, column = np.argwhere(odd)[0]
+        raise grid.error(
+            rows[row],
+            f"{quoted(cells[row, column])} in column {columns[column] + 1} {cause} a % sign, "
+            "unlike other values; write them all in one unit, or remove that column.",
+        )
+    return True
+
+
 def _read_plain(cells: np.ndarray) -> np.ndarray | None:
     """The quick way, for the usual file."""
     try:

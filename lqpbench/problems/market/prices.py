@@ -38,8 +38,10 @@ def read_prices(
         returns = compound(values, weeks)
     else:
         returns = returns_across_gaps(values.groupby(weeks.ends).last())
-    notes = (*table.notes, *weeks.notes, *_check_jumps(name, returns))
-    return drop_sparse(History(returns, name, notes), split)
+    notes = [*table.notes, *weeks.dropped, *weeks.assumed, *_check_jumps(name, returns)]
+    if options.percent and not table.has_percent_signs:
+        notes += _doubt_percent(name, returns)
+    return drop_sparse(History(returns, name, tuple(notes)), split)
 
 
 def _checked_prices(table: Table) -> pd.DataFrame:
@@ -59,9 +61,7 @@ def _checked_returns(table: Table, options: ReadOptions) -> pd.DataFrame:
     returns = table.values
     if options.percent and not table.has_percent_signs:
         returns = returns / 100
-    sizes = returns.abs().stack().dropna()
-    usual = sizes[sizes > 0].median()
-    if usual > _LARGEST_USUAL_RETURN:
+    if (usual := _usual_size(returns)) > _LARGEST_USUAL_RETURN:
         remedy = "If they are percent, add --percent; if they are prices, leave --returns out."
         table.refuse_any(returns.abs() >= usual, f"like half of its returns or more. {remedy}")
     table.refuse_any(
@@ -70,6 +70,21 @@ def _checked_returns(table: Table, options: ReadOptions) -> pd.DataFrame:
         "If the returns are percent, add --percent.",
     )
     return returns
+
+
+def _usual_size(returns: pd.DataFrame) -> float:
+    sizes = returns.abs().stack().dropna()
+    return float(sizes[sizes > 0].median())
+
+
+def _doubt_percent(name: str, weekly: pd.DataFrame) -> list[str]:
+    """Only a note, since short bonds do move this little."""
+    usual = _usual_size(weekly)
+    note = (
+        f"{name}: read as percent, the usual weekly return is only {usual:.3%}. "
+        "If the file holds fractions, leave --percent out."
+    )
+    return [note] if 100 * usual < _LARGEST_USUAL_RETURN else []
 
 
 def _check_jumps(name: str, returns: pd.DataFrame) -> list[str]:

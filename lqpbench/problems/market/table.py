@@ -11,10 +11,12 @@ from lqpbench.problems.market.dates import read_dates
 from lqpbench.problems.market.formats import read_grid
 from lqpbench.problems.market.grid import Grid, check_cells
 from lqpbench.problems.market.layout import find_layout
-from lqpbench.problems.market.messages import listing
-from lqpbench.problems.market.numbers import read_numbers
+from lqpbench.problems.market.numbers import has_percent_signs, read_numbers
 from lqpbench.problems.market.options import ReadOptions
 from lqpbench.qp.errors import InputError
+
+# How French's library marks a missing return, in its factors and its portfolios alike.
+_MISSING_RETURNS = (-99.99, -999.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +54,16 @@ def read_table(path: str | Path, options: ReadOptions) -> Table:
     if not read:
         raise InputError(f"{grid.name} has dates but no values; give a column for each asset.")
     numbers = read_numbers(grid, rows, read, options.decimal)
+    if options.returns:
+        numbers[np.isin(numbers, _MISSING_RETURNS)] = np.nan
+    signs = has_percent_signs(grid, rows, read, numbers)
     notes = grid.notes + layout.notes
     if isinstance(columns, Long):
         values, origins = _from_long(grid, rows, dates, columns, numbers[:, 0])
     else:
         values, origins = _from_wide(grid, rows, dates, columns, numbers)
-        if columns.ignored:
-            notes += (f"{grid.name}: dropped columns without numbers: {listing(columns.ignored)}.",)
+        notes += columns.notes
     values, origins = (frame.sort_index().sort_index(axis=1) for frame in (values, origins))
-    signs = bool(np.strings.endswith(grid.cells[rows][:, read], "%").any())
     return Table(values, origins, grid, signs, notes)
 
 

@@ -13,10 +13,16 @@ _LONGEST_DAILY_STEP, _LONGEST_WEEKLY_STEP, _LONGEST_MONTHLY_STEP = 4, 10, 45
 
 @dataclass(frozen=True, eq=False)
 class Weeks:
-    """The week of each row of a table, given by its end; NaT for a row of a partial week."""
+    """The week of each row of a table.
+
+    Attributes:
+        ends: the last day of each row's week; NaT for a row of a partial week.
+        dropped, assumed: notes on partial weeks, and on how weekly rows are dated.
+    """
 
     ends: pd.DatetimeIndex
-    notes: tuple[str, ...]
+    dropped: tuple[str, ...] = ()
+    assumed: tuple[str, ...] = ()
 
 
 def find_weeks(
@@ -39,12 +45,12 @@ def find_weeks(
     ends = _next(dates, (weekday - 1) % 7 if starts else weekday)
     ends -= pd.to_timedelta(np.maximum(ends.day_of_week - _FRIDAY, 0), unit="D")
     if not starts or week_label:
-        return Weeks(ends, ())
+        return Weeks(ends)
     note = (
-        f"{name}: weekly rows dated Monday are taken to hold that week's Friday close, as Yahoo's "
-        "do. If they are Monday's close, pass --week-label end."
+        f"{name}: weekly rows dated Monday are taken to run to that week's Friday close, as "
+        "Yahoo's do. If they end at Monday's close, pass --week-label end."
     )
-    return Weeks(ends, (note,))
+    return Weeks(ends, assumed=(note,))
 
 
 def compound(returns: pd.DataFrame, weeks: Weeks) -> pd.DataFrame:
@@ -71,7 +77,7 @@ def _from_days(name: str, dates: pd.DatetimeIndex, last_day: int, compounded: bo
     if compounded and dates[0] > ends[0] - pd.offsets.BDay(4):
         partial.insert(0, ends[0])
     notes = tuple(f"{name}: dropped the partial week that ends on {end:%F}." for end in partial)
-    return Weeks(ends.where(~ends.isin(partial)), notes)
+    return Weeks(ends.where(~ends.isin(partial)), dropped=notes)
 
 
 def _next(dates: pd.DatetimeIndex, weekday: int) -> pd.DatetimeIndex:
