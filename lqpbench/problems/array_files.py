@@ -22,6 +22,7 @@ Select = Callable[[list[str]], list[str]]
 _NUMERIC_CLASSES = ("double", "single", "sparse", "logical", "int", "uint")
 _NUMERIC_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16)
 _COMPRESSED, _SPARSE_CLASS, _COMPLEX_FLAG = 15, 5, 0x800
+_OCTAVE_TEXT = b"# Created by Octave"
 _LONGEST_NONE = 1024
 _NONE_OPCODES = ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]
 
@@ -47,6 +48,8 @@ def read_mat(path: Path, select: Select) -> dict[str, np.ndarray]:
     """The arrays that `select` picks from the file's names, made dense."""
     with path.open("rb") as stream, warnings.catch_warnings():
         warnings.simplefilter("error", io.matlab.MatReadWarning)
+        if stream.read(len(_OCTAVE_TEXT)) == _OCTAVE_TEXT:
+            raise InputError("it is in Octave's text format; save it again with -v7.")
         version = io.matlab.matfile_version(stream)[0]
         if version == 2:
             raise InputError("it is in MATLAB's 7.3 format; save it again with -v7.")
@@ -117,11 +120,12 @@ def _check_elements(name: str, variable: bytes, entries: int) -> None:
             raise ValueError(f"{name} has a broken element")
 
 
-def _dense(array: np.ndarray | sparse.csc_matrix) -> np.ndarray:
+def _dense(array: np.ndarray | sparse.csc_matrix | sparse.coo_matrix) -> np.ndarray:
     if isinstance(array, np.ndarray):
         return array
-    array.check_format(full_check=True)  # toarray trusts the indices
-    return array.toarray()
+    matrix = array.tocsc()
+    matrix.check_format(full_check=True)  # toarray trusts the indices
+    return matrix.toarray()
 
 
 def _as_float(name: str, array: np.ndarray) -> np.ndarray:

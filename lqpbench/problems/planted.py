@@ -1,6 +1,7 @@
 """Problems built around a chosen solution, so that z, the duals and the active set are known."""
 
 from dataclasses import dataclass, replace
+from numbers import Integral
 
 import numpy as np
 import torch
@@ -51,6 +52,13 @@ class Recipe:
     seed: int = 0
 
     def __post_init__(self) -> None:
+        for name in ("n", "batch", "inequalities", "equalities", "seed"):
+            value = getattr(self, name)
+            if not isinstance(value, Integral) and (name, value) != ("batch", None):
+                raise InputError(f"{name} is {value!r}; pass a whole number.")
+        for name in ("bounds", "shared"):
+            if isinstance(value := getattr(self, name), str):
+                raise InputError(f"{name} is the string {value!r}; pass a tuple, ({value!r},).")
         rules = {
             "n must be at least 1": self.n >= 1,
             "batch must be None or at least 1": self.batch is None or self.batch >= 1,

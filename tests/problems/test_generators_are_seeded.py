@@ -3,6 +3,7 @@ import torch
 
 from lqpbench import InputError
 from lqpbench.problems.generators import GENERATORS, ill_conditioned, inequality, paper, shared_q
+from lqpbench.problems.planted import Recipe
 from lqpbench.verify.oracles.exact import solve_exact
 
 each_generator = pytest.mark.parametrize("generate", GENERATORS.values(), ids=GENERATORS)
@@ -56,3 +57,17 @@ def test_each_suite_has_its_structure():
 def test_impossible_arguments_are_named(arguments, name):
     with pytest.raises(InputError, match=f"^{name} is"):
         paper(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ({"n": 2.5}, "n is 2.5; pass a whole number"),
+        ({"seed": None}, "seed is None"),
+        ({"bounds": "lb"}, r"pass a tuple, \('lb',\)"),
+        ({"equalities": 5}, "equalities must be from 0 to n"),
+    ],
+)
+def test_impossible_recipes_are_named(setting, message):
+    with pytest.raises(InputError, match=message):
+        Recipe(**setting)

@@ -2,6 +2,7 @@ import csv
 import os
 import zipfile
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -61,6 +62,20 @@ def test_two_sided_rows_become_equalities_inequalities_and_a_box(mat):
     }
 
 
+def test_the_oldest_mat_format_holds_the_same_problem(mat, tmp_path):
+    io.savemat(tmp_path / "old.mat", TWO_SIDED, format="4")
+    assert lists(read_problem(tmp_path / "old.mat")) == lists(read_problem(mat()))
+
+
+@pytest.mark.parametrize(
+    "head", [b"# Created by Octave 9.1.0\n", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM"]
+)
+def test_other_mat_formats_get_the_way_to_save_them(head, tmp_path):
+    (tmp_path / "mine.mat").write_bytes(head)
+    with pytest.raises(InputError, match="save it again with -v7"):
+        read_problem(tmp_path / "mine.mat")
+
+
 def test_last_rows_that_are_no_identity_stay_rows_and_unsigned_limits_negate(mat):
     qp = read_problem(mat(A=np.array([[0, 1], [1, 0]]), l=np.uint8([1, 2]), u=[1e20, 1e20]))
     assert (qp.lb, qp.G.tolist(), qp.h.tolist()) == (None, [[[0, -1], [-1, 0]]], [[-1, -2]])
@@ -70,6 +85,14 @@ def test_none_and_empty_blocks_are_absent_and_one_row_may_be_a_vector(npz):
     qp = read_problem(npz(G=[1, 2], h=3, A=np.zeros((0, 2)), b=[], lb=None, ub=4, note="hello"))
     expected = {"G": [[[1, 2]]], "h": [[3]], "ub": [[4, 4]]}
     assert lists(qp) == {"Q": [[[2, 1], [1, 2]]], "p": [[1, -1]], **expected}
+
+
+def test_the_docs_example_is_a_batch(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/problem-files.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    exec(page.split("```python")[1].split("```")[0], {})
+    qp = read_problem("mine.npz")
+    assert (qp.p.shape, qp.shared()) == ((32, 3), ["Q", "A", "b", "lb"])
 
 
 def test_a_batch_keeps_shared_inputs_shared(npz):
@@ -99,14 +122,19 @@ def test_no_pickle_is_run_or_taken_for_none(npz, tmp_path):
     ("arrays", "message"),
     [
         ({"P": None}, "has no P"),
-        ({"q": [1, 2, 3]}, "p has shape"),
+        ({"q": [1, 2, 3]}, r"q has shape \(3,\) but P has 2"),
         ({"G": np.eye(2)}, "G was given without h"),
-        ({"q": [1, np.nan]}, r"p\[1\] is NaN"),
+        ({"q": [1, np.nan]}, r"q\[1\] is NaN"),
         ({"lb": [0, 2], "ub": [1, 1]}, "bounds cross"),
         ({"q": [1j, 0]}, "real numbers"),
         ({"q": np.ones((2, 3, 2))}, "one dimension"),
         ({"P": [[2, 1], [0, 2]]}, "triangular"),
-        ({"Aeq": [[1, 1]], "beq": [1]}, "Aeq looks like problem data"),
+        ({"P": [[[2, 1], [1, 2]], [[2, 1], [0, 2]]]}, "triangular"),
+        *(
+            ({name: [1, 1]}, f"{name} looks like problem data")
+            for name in ("Aeq", "A_ineq", "C", "H", "LB", "lbA", "xl", "x_max", "lower_bounds")
+        ),
+        ({"A": [[1, 1], [INF, 1]], "l": [0, 0], "u": [0, 1]}, r"A\[1, 0\] is inf"),
         ({"Q": np.eye(2)}, "both P and Q"),
         ({"l": [0, 0]}, "not of the form"),
         ({"A": np.eye(2), "l": [0, np.nan], "u": [1, 1]}, r"l\[1\] is nan"),
