@@ -11,7 +11,6 @@ from lqpbench.qp.errors import InputError
 
 FORMAT_VERSION = 1
 FILE_NAME = "results.json"
-REPORT_FILES = ("index.html", "report.md", "report.csv")
 _KINDS = ("bench", "verify", "experiment")
 MAX_FILE_BYTES = 1 << 30
 

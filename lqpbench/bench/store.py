@@ -16,6 +16,7 @@ from lqpbench.qp.errors import InputError
 
 _DEFAULT_PARENT = Path("results")
 _SHOWN_DIFFERENCES = 5
+_REPORT_FILES = ("index.html", "report.md", "report.csv")
 
 
 class Store:
@@ -79,6 +80,13 @@ def differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
     return [] if stored == wanted else [f"{name[1:]} is {stored!r} there and {wanted!r} here"]
 
 
+def refuse_to_overwrite_a_report(folder: Path) -> None:
+    if taken := [name for name in _REPORT_FILES if (folder / name).exists()]:
+        raise InputError(
+            f"{folder} holds a file {taken[0]} that this would overwrite; choose another --out."
+        )
+
+
 def _claim_default(label: str, wanted: Results, locks: ExitStack) -> Store:
     folders = (_DEFAULT_PARENT / f"{label}-{number}" for number in itertools.count(1))
     while (folder := next(folders)).exists():
@@ -99,10 +107,7 @@ def _claim(folder: Path, wanted: Results, locks: ExitStack) -> Store:
         stored = load_results(folder)
         _refuse_mixing(folder, stored, wanted)
         return Store(folder, stored)
-    if (folder / "index.html").exists():
-        raise InputError(
-            f"{folder} holds an index.html that this run would overwrite; choose another --out."
-        )
+    refuse_to_overwrite_a_report(folder)
     save_results(wanted, folder)
     return Store(folder, wanted)
 

@@ -35,12 +35,14 @@ def claims(results: Results) -> list[Block]:
     portfolio = _portfolio_claims(results)
     if not (lines := portfolio + _speed_claims(results)):
         return []
-    caption = (
-        "Portfolio figures are the trained portfolio's minus the other's. Their 95% intervals "
-        f"resample the test weeks in blocks of up to {BLOCK_WEEKS}. The data are not the paper's, "
-        "and it does not give all of its settings."
-    )
-    table = Table(["claim", "paper", "here", "verdict"], lines, caption if portfolio else "")
+    caption = "The paper's figures are for its own ADMM layer, which is admm-fp here."
+    if portfolio:
+        caption += (
+            " Portfolio figures are the trained portfolio's minus the other's. Their 95% intervals "
+            f"resample the test weeks in blocks of up to {BLOCK_WEEKS}. The data are not the "
+            "paper's, and it does not give all of its settings."
+        )
+    table = Table(["claim", "paper", "here", "verdict"], lines, caption)
     return [Heading("The paper's claims"), table]
 
 

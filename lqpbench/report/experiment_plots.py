@@ -61,13 +61,13 @@ def time_plot(results: Results, n: int, layers: _Layers) -> Plot:
         for side, marker, shift in _PASSES:
             axes.plot([], [], marker, color="#777777", markersize=9, label=side)
             for place, (name, rows) in enumerate(layers.items()):
-                band = over_trials([1e3 * np.mean(getattr(r, f"{side}_seconds")) for r in rows])
+                band = over_trials([np.mean(getattr(row, f"{side}_seconds")) for row in rows])
                 mean, high, y = float(band.value), float(band.high), place + shift
-                axes.hlines(y, max(band.low, mean / 10), high, layer_colour(name))
+                axes.hlines(y, max(float(band.low), mean / 10), high, layer_colour(name))
                 axes.plot(mean, y, marker, color=layer_colour(name), markersize=9)
                 beside: dict[str, Any] = {"xytext": (8, -4), "textcoords": "offset points"}
-                axes.annotate(format_seconds(mean / 1e3), (high, y), fontsize=10, **beside)
-        axes.set(xscale="log", xlabel="milliseconds a step", xmargin=0.18)
+                axes.annotate(format_seconds(mean), (high, y), fontsize=10, **beside)
+        axes.set(xscale="log", xlabel="seconds a step", xmargin=0.18)
         axes.set_title(_title(results, f"Time in the layer, n = {n}"))
         name_lines(axes, list(layers))
 

@@ -96,7 +96,7 @@ def time_table(results: Results) -> Table:
                 [layer_cell(name), str(n), effort(len(rows), rows[0].steps), *times, ratio]
             )
     return Table(
-        ["layer", "n", "training", "forward", "backward", "whole step", f"time over {OWN_LAYER}'s"],
+        ["layer", "n", "training", "forward", "backward", "whole step", f"relative to {OWN_LAYER}"],
         lines,
         "Mean time for one step, with a 95% interval over trials. A whole step adds the model, "
         "the loss and the update. The ratio is of whole steps, over the trials and steps that "

@@ -62,7 +62,10 @@ def _answer(reports: list[Report]) -> list[Block]:
 def _overview(reports: list[Report]) -> Table:
     rows = [[Cell(check), *(_check_cell(report, check) for report in reports)] for check in CHECKS]
     header = [Cell("check"), *(layer_cell(report.layer) for report in reports)]
-    caption = "A fraction counts inputs, where the verdict does not hold for all of them."
+    caption = (
+        "A fraction counts the inputs that have this verdict. Beside a pass, the others did not "
+        "fail: they are unsupported or inconclusive, and are listed under Not judged."
+    )
     return Table(header, rows, caption)
 
 
@@ -112,6 +115,6 @@ def _not_judged(report: Report) -> list[str]:
 
 
 def _describe(finding: Finding) -> str:
-    share = f"{finding.failed} of {finding.compared} comparisons"
+    share = f"{finding.failed} of {finding.compared} comparisons failed"
     cause = f" Diagnosis: {finding.diagnosis}" if finding.diagnosis else ""
-    return f"{finding.title} ({share}): {finding.message}.{cause}"
+    return f"{finding.input or finding.check} ({share}): {finding.message}.{cause}"

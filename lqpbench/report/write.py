@@ -4,7 +4,8 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from lqpbench.bench.results import FILE_NAME, REPORT_FILES, Results, write_atomically
+from lqpbench.bench.results import FILE_NAME, Results, write_atomically
+from lqpbench.bench.store import refuse_to_overwrite_a_report
 from lqpbench.qp.errors import InputError
 from lqpbench.report import markdown
 from lqpbench.report.document import Page, Paragraph
@@ -36,12 +37,8 @@ def page_for(results: Results) -> Page:
 def refuse_strangers_files(folder: Path) -> None:
     """A report replaces only the report of the results beside it, or a page that we wrote."""
     page = folder / "index.html"
-    if (folder / FILE_NAME).exists() or (page.is_file() and _OUR_PAGE in page.read_bytes()):
-        return
-    if taken := [name for name in REPORT_FILES if (folder / name).exists()]:
-        raise InputError(
-            f"{folder} holds a file {taken[0]} that this would overwrite; choose another --out."
-        )
+    if not ((folder / FILE_NAME).exists() or (page.is_file() and _OUR_PAGE in page.read_bytes())):
+        refuse_to_overwrite_a_report(folder)
 
 
 def write_page(page: Page, folder: Path) -> Path:

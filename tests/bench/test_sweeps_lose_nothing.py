@@ -86,7 +86,7 @@ def test_another_run_is_neither_mixed_in_nor_overwritten(tmp_path, change, words
     assert (tmp_path / "results.json").read_bytes() == before
 
 
-@pytest.mark.parametrize("name", ["results.json", "index.html"])
+@pytest.mark.parametrize("name", ["results.json", "index.html", "report.md"])
 def test_a_stranger_s_file_is_not_overwritten(tmp_path, name):
     (tmp_path / name).write_text("mine")
     for out in (tmp_path, tmp_path / name):
