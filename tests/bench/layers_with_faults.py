@@ -8,7 +8,8 @@ from pathlib import Path
 
 import torch
 
-RAISES, CRASHES, HANGS, HOGS, WRONG_SHAPE, WORKS = range(5, 11)
+# In this order three processes serve all six cases, and each costs an import of torch.
+RAISES, CRASHES, WRONG_SHAPE, HANGS, WORKS, HOGS = range(5, 11)
 
 
 def unconstrained(Q, p, **_):

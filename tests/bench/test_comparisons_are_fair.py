@@ -24,12 +24,13 @@ def bench(*words):
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("run")
+    folder, before = tmp_path_factory.mktemp("run"), set(psutil.Process().children())
     with contextlib.chdir(folder), pytest.MonkeyPatch.context() as patch:
         patch.setitem(BUILTIN, "qpth", replace(BUILTIN["qpth"], distribution="absent"))
         layers = f"lqp,{QUICK},{SLOW},qpth"
         status, output = bench("--layers", layers, "--sizes=6", "--batch=16", "--budget=0.1")
     assert status == 0
+    assert set(psutil.Process().children()) <= before
     results = load_results(folder / "results/paper-1")
     calls = [line.split() for line in (folder / "calls").read_text().splitlines()]
     rows = {row.layer: row for row in bench_rows(results)}
@@ -81,26 +82,25 @@ def test_an_absent_peer_is_a_row_with_its_install_command(run):
     assert "pip install --no-deps qpth" in (folder / "index.html").read_text()
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_failures_are_rows_and_an_interrupted_run_resumes(tmp_path, monkeypatch):
     def add_then_interrupt(store, unit, rows):
         add(store, unit, rows)
-        if rows[0]["n"] == faults.HOGS:
+        if rows[0]["n"] == faults.HANGS:
             raise KeyboardInterrupt
 
     add = Store.add
     monkeypatch.setattr(Store, "add", add_then_interrupt)
-    before = set(psutil.Process().children())
-    words = ["--layers", UNRELIABLE, "--sizes", *range(faults.RAISES, faults.WORKS + 1)]
+    words = ["--layers", UNRELIABLE, "--sizes", *range(faults.RAISES, faults.HOGS + 1)]
     words += ["--batch=2", "--trials=1", "--timeout=3", "--memory-limit=0.6", "--out", tmp_path]
     assert bench(*words)[0] == 130
-    assert set(psutil.Process().children()) <= before
     first = load_results(tmp_path).rows
 
     assert bench(*words)[0] == 0
     rows = load_results(tmp_path).rows
     assert rows[:4] == first
-    assert [row["status"] for row in rows] == ["error", "crash", "timeout", "memory", "error", "ok"]
-    causes = ["no luck", "signal 11", "--timeout", "--memory-limit", "shape (9,), not (2, 9)", ""]
+    assert [row["status"] for row in rows] == ["error", "crash", "error", "timeout", "ok", "memory"]
+    causes = ["no luck", "signal 11", "shape (7,), not (2, 7)", "--timeout", "", "--memory-limit"]
     assert all(cause in row["reason"] for cause, row in zip(causes, rows, strict=True))
 
 

@@ -66,6 +66,7 @@ def test_a_sweep_survives_a_killed_worker(scheduler, tmp_path):
         assert all(first[1] <= second[0] for first, second in itertools.pairwise(spans))
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_layers_of_a_case_run_on_one_worker(scheduler, tmp_path):
     words = ["bench", "--layers", "admm-fp,admm-kkt", "--sizes", "4", "--batch", "2", "--trials=1"]
     assert main([*words, "--threads=1", "--scheduler", scheduler, "--out", str(tmp_path)]) == 0

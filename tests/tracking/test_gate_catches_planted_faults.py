@@ -22,6 +22,9 @@ from lqpbench.cli.main import main
 
 SOUND = """
 from lqpbench import ADMMLayer
+from lqpbench.bench import station
+
+station._TURN_SECONDS = 0  # One pass a turn: no test here reads a time.
 
 def solve(**inputs):
     return ADMMLayer(rho="auto", tol=1e-8)(**inputs)
