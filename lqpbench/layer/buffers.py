@@ -17,7 +17,10 @@ from torch import Tensor
 # Smaller blocks are recycled by malloc.
 _SMALLEST_BYTES = 1 << 22
 _CAN_ADVISE = hasattr(mmap, "MADV_FREE") and hasattr(mmap, "MADV_HUGEPAGE")
-_NUMPY_TYPES = {torch.float64: np.dtype(np.float64), torch.float32: np.dtype(np.float32)}
+_NUMPY_TYPES: dict[torch.dtype, np.dtype] = {
+    torch.float64: np.dtype(np.float64),
+    torch.float32: np.dtype(np.float32),
+}
 
 # By size. No lock: a finaliser may run anywhere, and each change is one atomic call.
 _spare: dict[int, list[mmap.mmap]] = {}
