@@ -1,4 +1,5 @@
 import json
+from copy import deepcopy
 from pathlib import Path
 
 import pytest
@@ -20,7 +21,21 @@ def outcomes(results):
     )
 
 
-def test_a_simulated_run_says_so_everywhere_and_resumes(tmp_path, capsys):
+class InProcess:
+    """Stands in for the child process, which takes seconds to start. The other tests have one."""
+
+    def __init__(self, factory, *arguments, **limits):
+        self._served = factory(*deepcopy(arguments))
+
+    def call(self, method, *arguments, timeout):
+        return getattr(self._served, method)(*arguments)
+
+    def close(self):
+        del self._served
+
+
+def test_a_simulated_run_says_so_everywhere_and_resumes(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("lqpbench.experiments.runner.Child", InProcess)
     words = ["min-variance", *SMALL, "--layers", "lqp,admm-fp", "--limit", "admm-fp=1x2"]
     status, results = run(tmp_path, *words)
     assert status == 0
