@@ -78,9 +78,8 @@ def in_precision(function: _Function, pointer: type) -> _Function:
 def _declare(function: Any, primitive: bool, strict: bool, generic: type | None = None) -> Any:
     hints = function.__annotations__.values()
     *arguments, result = (_numba_type(generic if type(h) is TypeVar else h) for h in hints)
-    name = function.__name__ + (generic.__name__ if generic else "")
     # The module's name keeps a kernel such as `read` apart from the C library's.
-    symbol = f"{function.__module__}.{name}"
+    symbol = f"{function.__module__}.{function.__name__}{generic.__name__ if generic else ''}"
     DECLARED.append(Declaration(function, symbol, result(*arguments), primitive, strict))
     return types.ExternalFunction(symbol, result(*arguments))
 
