@@ -8,6 +8,7 @@ import ctypes
 import gc
 import os
 import platform
+import sys
 import threading
 from pathlib import Path
 from typing import Self
@@ -43,6 +44,9 @@ class PeakMemory:
 def release_free_memory() -> None:
     """Give freed memory back to the system, and leave glibc as in a long-running process."""
     gc.collect()
+    # Looked up by name, since `gate --git` loads the layer from another tree than this module.
+    if buffers := sys.modules.get("lqpbench.layer.buffers"):
+        buffers.release_spare_blocks()
     if platform.libc_ver()[0] != "glibc":
         return
     libc = ctypes.CDLL(None)

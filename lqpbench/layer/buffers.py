@@ -24,7 +24,7 @@ _NUMPY_TYPES: dict[torch.dtype, np.dtype] = {
 
 # By size. No lock: a finaliser may run anywhere, and each change is one atomic call.
 _spare: dict[int, list[mmap.mmap]] = {}
-_recent_sizes: deque[int] = deque(maxlen=8)
+_recent_sizes: deque[int] = deque(maxlen=16)
 
 
 def empty_tensor(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

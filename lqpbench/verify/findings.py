@@ -66,7 +66,7 @@ class Finding:
 
     @property
     def title(self) -> str:
-        return f"{self.check} of {self.input}" if self.input else self.check
+        return f"{self.check} ({self.input})" if self.input else self.check
 
     def __str__(self) -> str:
         return f"{self.title}: {self.message}" + (f"\n{self.diagnosis}" if self.diagnosis else "")

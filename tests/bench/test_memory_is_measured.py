@@ -97,3 +97,13 @@ def test_lqp_keeps_no_more_after_more_iterations():
     )
     assert hard.iterations > 1.2 * easy.iterations
     assert hard.saved_bytes <= easy.saved_bytes
+
+
+@linux_only
+def test_the_blocks_that_our_layer_uses_again_are_counted():
+    workload = generate("paper", 200, 64)
+    runner = Runner(get_adapter("lqp"), workload, None)
+    runner.time_pass()
+    seen = runner.inspect()
+    assert seen.forward_peak_bytes > 0.1 * seen.saved_bytes
+    assert seen.backward_peak_bytes > 0.9 * workload.qp.Q.nbytes
