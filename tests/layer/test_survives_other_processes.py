@@ -1,5 +1,6 @@
 """Forks, distributed training, an unusable cache and Ctrl-C, each in a process of its own."""
 
+import marshal
 import os
 import subprocess
 import sys
@@ -109,7 +110,8 @@ def builds(monkeypatch):
     """Stands in for the compiler, with the code that it made for this process."""
     from lqpbench.layer.compiled import compiler, engine  # noqa: F401
 
-    code, calls = library._read_cache(library._file_name(library.host_machine()[1])), []
+    stored = library._read_cache(library._file_name(library.host_machine()[1]))
+    code, calls = marshal.loads(stored), []
     monkeypatch.setattr(compiler, "compile_kernels", lambda *_: calls.append(1) or code)
     return calls
 
