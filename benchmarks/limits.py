@@ -75,7 +75,7 @@ def _against_the_floor() -> None:
 
 def _two_threads(n: int, batch: int) -> None:
     runner, threads, ratios = _runner(n, batch), torch.get_num_threads(), []
-    for _ in range(3 * _ROUNDS if n < 500 else _ROUNDS):
+    for _ in range(_ROUNDS * max(2, 1000 // n)):
         seconds = []
         for count in (1, 2):
             torch.set_num_threads(count)

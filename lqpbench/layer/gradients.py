@@ -38,18 +38,19 @@ def input_gradients(
 
 def matrix_gradient(name: str, qp: QP, answer: Answer, grad_p: Any, grad_rhs: Any) -> Tensor:
     """The gradient of Q, G or A, from each member's gradients of p and of h or b."""
-    z = answer.z
+    z, shared = answer.z, holds_one_member(name, getattr(qp, name))
+    if name == "Q" and shared:
+        total = grad_p.reshape(-1, qp.n).mT @ z.reshape(-1, qp.n)
+        return 0.5 * (total + total.mT)
     if name == "Q":
         left, right = (0.5 * grad_p, z), (z, 0.5 * grad_p)
     else:
         _, eq_dual, ineq_dual = answer.duals.split([qp.n, qp.m, qp.k], dim=-1)
         left, right = (eq_dual if name == "A" else ineq_dual, -grad_rhs), (grad_p, z)
     rows, columns = torch.stack(left, dim=-2), torch.stack(right, dim=-2)
-    if not holds_one_member(name, getattr(qp, name)):
-        return rows.mT @ columns
-    total = rows.flatten(end_dim=-2).mT @ columns.flatten(end_dim=-2)
-    # The two triangles are summed in different orders.
-    return 0.5 * (total + total.mT) if name == "Q" else total
+    if shared:
+        rows, columns = rows.flatten(end_dim=-2), columns.flatten(end_dim=-2)
+    return rows.mT @ columns
 
 
 def fit_to_inputs(qp: QP, gradients: Gradients, needs: Sequence[bool]) -> Gradients:

@@ -65,6 +65,13 @@ def test_batch_dimensions_broadcast(engine):
     assert_exact(mixed, engine)
 
 
+def test_large_shared_matrices_get_the_sum_of_their_gradients(engine):
+    qp = GENERATORS["shared-q"](40, 40, 0)
+    rows = torch.randn(2, 21, 40, generator=torch.Generator().manual_seed(0)).double()
+    shared = qp._replace(A=rows[0], b=torch.zeros(21).double(), G=rows[1], h=qp.ub[0, :21])
+    assert_exact(shared, engine)
+
+
 def test_strides_and_asymmetry_do_not_matter(planted, engine):
     strided = {
         name: t.repeat_interleave(2, -1)[..., ::2] for name, t in planted.qp.present().items()

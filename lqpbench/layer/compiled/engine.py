@@ -35,6 +35,8 @@ _SLICE_WORK = 2e11
 _SERIAL_SIZE = 32
 # Each member has a factor of its own, which together would dwarf a shared Q.
 _MOST_BYTES_FOR_SHARED_Q = 64 << 20
+# Up to this many entries, summing the members' gradients beats setting up a matrix product.
+_FEW_ENTRIES = 1 << 15
 _MATRICES = {0: "Q", 2: "G", 4: "A"}
 
 _solve_members, _differentiate_members = load_kernels()
@@ -85,11 +87,7 @@ def differentiate(
     job, dtype = call.job, qp.Q.dtype
     job.grad_z, job.grad_duals = call.address(grad_z), call.address(grad_duals)
     # A shared matrix's gradient is one matrix product of the members' vector gradients.
-    summed = [
-        i
-        for i, name in _MATRICES.items()
-        if needs[i] and job.count > 1 and holds_one_member(name, getattr(qp, name))
-    ]
+    summed = [i for i in _MATRICES if needs[i] and _is_worth_a_product(qp, i, job.count)]
     wanted = list(needs)
     for i in summed:
         wanted[i], wanted[1], wanted[i + 1] = False, True, True
@@ -105,6 +103,14 @@ def differentiate(
     for i in summed:
         gradients[i] = matrix_gradient(_MATRICES[i], qp, answer, gradients[1], gradients[i + 1])
     return gradients
+
+
+def _is_worth_a_product(qp: QP, place: int, count: int) -> bool:
+    """Q always is, since a sum over the members could round its two triangles differently."""
+    name = _MATRICES[place]
+    matrix = getattr(qp, name)
+    many = name == "Q" or count * matrix.numel() > _FEW_ENTRIES
+    return many and count > 1 and holds_one_member(name, matrix)
 
 
 class _Call:
