@@ -16,8 +16,8 @@ class Grid:
     """The axes of asv's parameters.
 
     Attributes:
-        centre: if given, only this (n, batch, tol) and the cases that differ from it in one value
-            are timed, and only it has a `peakmem_`, because each costs an import of torch.
+        timed: if given, the only (n, batch, tol) that are timed, because each costs an import of
+            torch. The first alone has a `peakmem_`.
         repeat: asv's fewest samples, most samples, and seconds after which the fewest will do.
         timeout: seconds for one benchmark of one case.
     """
@@ -26,7 +26,7 @@ class Grid:
     batches: tuple[int, ...]
     tols: tuple[float, ...]
     layers: tuple[str, ...] = tuple(BUILTIN)
-    centre: tuple[int, int, float] | None = None
+    timed: tuple[tuple[int, int, float], ...] = ()
     repeat: tuple[int, int, float] = (10, 50, 0.3)
     timeout: float = 300.0
 
@@ -39,19 +39,19 @@ class Grid:
         return list(itertools.product(self.sizes, self.batches, self.tols))
 
     @property
-    def central_params(self):
-        if self.centre is None:
+    def peakmem_params(self):
+        if not self.timed:
             return self.params
-        return [list(self.layers), *([value] for value in self.centre)]
+        return [list(self.layers), *([value] for value in self.timed[0])]
 
     def includes(self, *case):
-        if self.centre is None:
-            return True
-        return sum(own != central for own, central in zip(case, self.centre, strict=True)) <= 1
+        return not self.timed or case in self.timed
 
 
 _GRIDS = {
-    "default": Grid((10, 100), (1, 16), (1e-3, 1e-5), centre=(100, 16, 1e-5)),
+    "default": Grid(
+        (10, 100), (1, 16), (1e-3, 1e-5), timed=((100, 16, 1e-5), (100, 16, 1e-3), (10, 1, 1e-5))
+    ),
     "smoke": Grid((10,), (16,), (1e-5,), layers=("lqp",)),
     "paper": Grid((10, 50, 100, 250, 500, 1000), (128,), (1e-1, 1e-3, 1e-5), timeout=4 * 3600.0),
 }

@@ -82,7 +82,7 @@ class Backward(_Timed):
 class Process(OnGrid):
     """The whole process, with torch and the layer's library in it."""
 
-    params = GRID.central_params
+    params = GRID.peakmem_params
 
     def setup_cache(self):
         """Compile in another process, so that the compiler's memory does not count."""
