@@ -22,12 +22,13 @@ install: .venv/installed
 
 # qpth declares numpy<2 but runs on numpy 2, which cvxpylayers needs.
 # Compiling bytecode on every core, and not for packages' own tests, is quicker than pip's way.
+# A few files that packages ship are for newer Pythons, and do not compile.
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	@echo "Installing into .venv; the first time takes a few minutes."
 	$(PIP) --editable ".[peers,dask,dev]"
 	$(PIP) --no-deps qpth
-	-@$(BIN)/python -m compileall -qq -j 0 -x "/tests/" .venv/lib
+	@$(BIN)/python -m compileall -qq -j 0 -x "/tests/" .venv/lib || true
 	touch $@
 
 -include benchmarks/tracking.mk

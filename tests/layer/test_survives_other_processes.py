@@ -78,6 +78,8 @@ def test_forked_workers_and_distributed_training(tmp_path):
 def test_ctrl_c_stops_a_long_batch_and_the_layer_still_works():
     script = """
         import signal, threading
+        # A shell's background job starts with Ctrl-C ignored.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         before = layer(*qp)
         large = paper(1000, 1, 0)
         # Far more work than the time limit allows.
