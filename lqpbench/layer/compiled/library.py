@@ -38,7 +38,7 @@ def load_kernels() -> list[Kernel]:
     code = _read_cache(name)
     if code is None:
         print(
-            "lqpbench: compiling the solver for this processor, which takes about 15 s. "
+            "lqpbench: compiling the solver for this processor, which takes about 20 s. "
             f"Later runs load it from {_cache_folders()[0]}.",
             file=sys.stderr,
             flush=True,
