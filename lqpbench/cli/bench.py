@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from lqpbench.bench.plan import PEER_TOL, Plan
 from lqpbench.cli.sweep_options import add_sweep_arguments, memory_limit, stored_limits
-from lqpbench.cli.values import count, list_of, number, path, positive, seed
+from lqpbench.cli.values import PATHS, count, list_of, number, positive, seed
 from lqpbench.problems.market.options import ReadOptions, add_price_arguments, read_options
 from lqpbench.qp.errors import InputError
 
@@ -28,10 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--suite", choices=_SUITES, help="default: paper, or portfolio with --prices")
     add(
         "--problems",
-        nargs="+",
-        action="extend",
-        type=path,
-        metavar="PATH",
+        **PATHS,
         help="your own QPs in place of a suite: .mat and .npz files, or folders of them",
     )
     add(

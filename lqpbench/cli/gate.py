@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lqpbench.bench.gate.limits import FEWEST_PAIRS
-from lqpbench.cli.values import count, list_of, number, path, positive
+from lqpbench.cli.values import PATHS, count, list_of, number, path, positive
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:
@@ -54,10 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--batch", type=count, metavar="N", help="default: 32")
     add(
         "--problems",
-        nargs="+",
-        action="extend",
-        type=path,
-        metavar="PATH",
+        **PATHS,
         help="your own QPs, in place of suites",
     )
     add("--trials", type=_pairs, metavar="N", help="pairs of timings for each case (default: 30)")

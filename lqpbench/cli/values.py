@@ -49,3 +49,7 @@ def path(text: str) -> Path:
 count = number(int, lambda value: value >= 1, "a whole number of at least 1")
 seed = number(int, lambda value: 0 <= value < 2**63, "a whole number from 0 to 2^63 - 1")
 positive = number(float, lambda value: 0 < value < math.inf, "a positive, finite number")
+
+
+# The keywords of an option that takes several paths, and may be repeated.
+PATHS: dict[str, Any] = {"nargs": "+", "action": "extend", "type": path, "metavar": "PATH"}

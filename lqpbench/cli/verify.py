@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lqpbench.cli.values import path
+from lqpbench.cli.values import PATHS, path
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,10 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--all", action="store_true", help="also check every registered layer that is installed")
     add(
         "--problems",
-        nargs="+",
-        action="extend",
-        type=path,
-        metavar="PATH",
+        **PATHS,
         help="your own QPs (.npz, .mat, or folders of them), in place of the planted ones",
     )
     add(

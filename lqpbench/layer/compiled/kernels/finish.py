@@ -6,12 +6,12 @@ from lqpbench.layer import tuning
 from lqpbench.layer.compiled.kernels.degenerate import factor_degenerate
 from lqpbench.layer.compiled.kernels.dense import copy, dot
 from lqpbench.layer.compiled.kernels.factor import factor_regular
+from lqpbench.layer.compiled.kernels.penalised import extend
 from lqpbench.layer.compiled.kernels.reduced import newton_step
 from lqpbench.layer.compiled.kernels.residuals import (
     active_bound,
     evaluate,
     evaluate_gradient,
-    multiply_rows,
 )
 from lqpbench.layer.compiled.native import kernel
 from lqpbench.layer.compiled.workspace import Work
@@ -21,7 +21,7 @@ from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 @kernel
 def guess_sides(w: Work, rho: float) -> None:
     """Take as active each row that Kx + dual / rho puts beyond a bound, and clip x to the box."""
-    multiply_rows(w)
+    extend(w, w.value)
     for i in range(w.size):
         shifted = w.value[i] + w.dual[i] / rho
         if shifted > w.upper[i] or w.lower[i] == w.upper[i]:

@@ -6,18 +6,11 @@ Scales are powers of two, so these ratios are those of the caller's own data.
 from math import inf, isfinite
 
 from lqpbench.layer import tuning
-from lqpbench.layer.compiled.kernels.dense import absolute_dot, dot, fill, symmetric_product
+from lqpbench.layer.compiled.kernels.dense import absolute_dot, fill, symmetric_product
+from lqpbench.layer.compiled.kernels.penalised import extend
 from lqpbench.layer.compiled.native import kernel
 from lqpbench.layer.compiled.workspace import Work
 from lqpbench.layer.record import AT_LOWER, INACTIVE
-
-
-@kernel
-def multiply_rows(w: Work) -> None:
-    """Complete `value` = Kx from x."""
-    n = w.n
-    for i in range(w.rows):
-        w.value[n + i] = dot(w.C + i * n, w.value, n)
 
 
 @kernel
@@ -87,7 +80,7 @@ def evaluate(w: Work) -> float:
     """
     n = w.n
     evaluate_gradient(w)
-    multiply_rows(w)
+    extend(w, w.value)
     _weigh(w)
     primal, dual, violation, wrong_sign, removable, total = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for i in range(w.size):
