@@ -45,7 +45,7 @@ def release_free_memory() -> None:
     """Give freed memory back to the system, and leave glibc as in a long-running process."""
     gc.collect()
     # Looked up by name, since `gate --git` loads the layer from another tree than this module.
-    if buffers := sys.modules.get("lqpbench.layer.buffers"):
+    if buffers := sys.modules.get("lqpbench.native.buffers"):
         buffers.release_spare_blocks()
     if platform.libc_ver()[0] != "glibc":
         return

@@ -5,7 +5,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from lqpbench.layer.buffers import release_spare_blocks
+from lqpbench.native.buffers import release_spare_blocks
 from lqpbench.qp.errors import TooLargeError
 from lqpbench.qp.problem import QP, RANKS
 

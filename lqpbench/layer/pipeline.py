@@ -28,7 +28,7 @@ def choose_engine(qp: QP, name: str) -> ModuleType:
         raise InputError(
             f'engine="compiled" runs on the CPU, but Q is on {qp.Q.device}; pass engine="auto".'
         )
-    return _load("compiled")
+    return _load("dense")
 
 
 def solve(

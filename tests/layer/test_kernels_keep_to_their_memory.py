@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from lqpbench import solve_qp
-from lqpbench.layer.compiled import engine, workspace
+from lqpbench.layer.dense import engine, workspace
 from tests.layer.awkward import awkward
 
 FENCE = 256

@@ -7,8 +7,8 @@ import torch
 
 from lqpbench import Method, QPLayer, solve_qp
 from lqpbench.bench.saved import saved_bytes
-from lqpbench.layer import buffers
-from lqpbench.layer.compiled import engine
+from lqpbench.layer.dense import engine
+from lqpbench.native import buffers
 from lqpbench.problems.generators import paper, shared_q
 from tests.layer.awkward import awkward
 

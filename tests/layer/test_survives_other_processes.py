@@ -8,7 +8,8 @@ import textwrap
 
 import pytest
 
-from lqpbench.layer.compiled import library
+from lqpbench.layer.dense.engine import ENTRIES
+from lqpbench.native import library
 
 PRELUDE = """
 import os, sys, torch
@@ -110,9 +111,9 @@ assert state() == before
 @pytest.fixture
 def builds(monkeypatch):
     """Stands in for the compiler, with the code that it made for this process."""
-    from lqpbench.layer.compiled import compiler, engine  # noqa: F401
+    from lqpbench.native import compiler
 
-    stored = library._read_cache(library._file_name(library.host_machine()[1]))
+    stored = library._read_cache(library._file_name(library.host_machine()[1], ENTRIES, 1))
     code, calls = marshal.loads(stored), []
     monkeypatch.setattr(compiler, "compile_kernels", lambda *_: calls.append(1) or code)
     return calls
@@ -122,17 +123,17 @@ def test_an_unwritable_cache_only_costs_time(builds, monkeypatch, tmp_path, caps
     (tmp_path / "file").touch()
     monkeypatch.setenv("NUMBA_CACHE_DIR", os.fspath(tmp_path / "file" / "cache"))
     for _ in range(2):
-        assert len(library.load_kernels()) == 2
+        assert len(library.load_kernels(ENTRIES)) == 2
     assert len(builds) == 2
     assert "compiling the solver" in capsys.readouterr().err
 
 
 def test_the_cache_is_used_unless_it_is_damaged(builds, monkeypatch, tmp_path):
     monkeypatch.setenv("NUMBA_CACHE_DIR", os.fspath(tmp_path))
-    library.load_kernels()
-    library.load_kernels()
+    library.load_kernels(ENTRIES)
+    library.load_kernels(ENTRIES)
     assert len(builds) == 1
     (stored,) = tmp_path.iterdir()
     stored.write_bytes(stored.read_bytes()[:-9])
-    library.load_kernels()
+    library.load_kernels(ENTRIES)
     assert len(builds) == 2

@@ -1,0 +1,1 @@
+"""The dense route: compiled kernels that take one member at a time."""

@@ -1,0 +1,213 @@
+"""The backward pass: one solve with the saved factors, then the gradients that were asked for.
+
+The adjoint (dx, dy) solves the active set's KKT system with the cotangents, negated, on the
+right. It is held where the forward pass holds (x, y), in the same scaled units.
+"""
+
+from lqpbench.layer import record as columns
+from lqpbench.layer import tuning
+from lqpbench.layer.dense.job import Job
+from lqpbench.layer.dense.kernels.degenerate import factor_listed
+from lqpbench.layer.dense.kernels.dense import (
+    add_multiple,
+    copy,
+    dot,
+    dot_and_add,
+    fill,
+    largest,
+)
+from lqpbench.layer.dense.kernels.quadratic import load_quadratic, rescale_quadratic
+from lqpbench.layer.dense.kernels.reduced import newton_step
+from lqpbench.layer.dense.kernels.sharing import take_member, take_workspace
+from lqpbench.layer.dense.kernels.store import record_of
+from lqpbench.layer.dense.kernels.transfer import read, read_rows, view, write
+from lqpbench.layer.dense.workspace import Work
+from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
+from lqpbench.native.language import (
+    as_singles,
+    is_given,
+    kernel,
+    strict_kernel,
+)
+from lqpbench.native.structs import Doubles
+
+
+@kernel
+def _restore_quadratic(job: Job, w: Work, scales: Doubles) -> None:
+    """Bring the shared Q to this member's scales, which are mostly those of the last."""
+    if not w.matrices_loaded:
+        load_quadratic(job, w)
+        w.matrices_loaded = True
+    same = True
+    for j in range(w.n):
+        w.step[j] = scales[j] / w.scale[j]
+        same = same and w.step[j] == 1
+    if not same:
+        rescale_quadratic(w, w.step)
+
+
+@kernel
+def _restore_active_set(job: Job, w: Work, roles: Doubles) -> None:
+    n = w.n
+    copy(w.scale, roles + w.size, w.size)
+    read_rows(job, w)
+    w.free_count = w.working_count = 0
+    for j in range(n):
+        if roles[j] == INACTIVE:
+            w.free[w.free_count] = j
+            w.free_count += 1
+    for i in range(w.rows):
+        if roles[n + i] != INACTIVE:
+            w.working[w.working_count] = i
+            w.working_count += 1
+            row, inverse = w.C + i * n, 1 / w.scale[n + i]
+            for j in range(n):
+                row[j] *= w.scale[j] * inverse
+
+
+@kernel
+def _load_cotangents(job: Job, w: Work, roles: Doubles) -> None:
+    """The cotangent of z takes the place of p, and those of the duals the place of the bounds."""
+    n = w.n
+    fill(w.p, 0.0, n)
+    fill(w.upper, 0.0, w.size)
+    fill(w.dual, 0.0, w.size)
+    if is_given(job.grad_z):
+        read(job, w.p, job.grad_z, w.member * n, n)
+    if is_given(job.grad_duals):
+        read(job, w.upper, job.grad_duals, w.member * w.size, w.size)
+    for i in range(w.size):
+        w.upper[i] = -w.upper[i] / w.scale[i] if abs(roles[i]) == 1 else 0.0
+    for j in range(n):
+        w.p[j] *= w.scale[j]
+        w.value[j] = w.upper[j]
+
+
+@kernel
+def _multiply_quadratic(job: Job, w: Work) -> None:
+    """gradient = Q dx, through the symmetric part of the caller's Q."""
+    n, dx, product = w.n, w.step, w.gradient
+    for j in range(n):
+        dx[j] = w.value[j] * w.scale[j]
+        product[j] = 2 * job.ridge * dx[j]
+    for j in range(n):
+        row = view(job, w.reduced, job.Q, w.member * job.Q_step + j * n, n)
+        across = dot_and_add(row, dx, product, dx[j], n) if dx[j] != 0 else dot(row, dx, n)
+        product[j] += across
+    for j in range(n):
+        product[j] *= 0.5 * w.scale[j]
+
+
+@kernel
+def _adjoint_error(job: Job, w: Work) -> float:
+    """Set `gradient` and `row_excess`, and return their size relative to their terms."""
+    n, length = w.n, largest(w.value, w.n)
+    fill(w.gradient, 0.0, n)
+    if length:
+        _multiply_quadratic(job, w)
+    terms, stationarity = max(largest(w.gradient, n), largest(w.p, n)), 0.0
+    add_multiple(w.gradient, 1.0, w.p, n)
+    for k in range(w.working_count):
+        i = w.working[k]
+        excess = dot_and_add(w.C + i * n, w.value, w.gradient, w.dual[n + i], n)
+        w.row_excess[k] = excess - w.upper[n + i]
+    for j in range(w.free_count):
+        stationarity = max(stationarity, abs(w.gradient[w.free[j]]))
+    feasibility = largest(w.row_excess, w.working_count)
+    return max(stationarity / (terms + tuning.TINY), feasibility / (length + tuning.TINY))
+
+
+@kernel
+def _solve_adjoint(job: Job, w: Work, record: Doubles) -> None:
+    """Leaves dx in `value` and dy in `dual`, in the caller's units."""
+    n, roles = w.n, record + HEADER
+    if not job.factors_step:
+        _restore_quadratic(job, w, roles + w.size)
+    _restore_active_set(job, w, roles)
+    w.augmentation = record[columns.AUGMENTATION]
+    if job.factors_step:
+        H = job.factors + w.member * job.factors_step
+        S = H + w.free_count * (w.free_count + 1) // 2
+    else:
+        factor_listed(w)
+        H, S = w.H_packed, w.S_packed
+    _load_cotangents(job, w, roles)
+    _adjoint_error(job, w)
+    error = 1e300
+    for _ in range(tuning.REFINEMENTS):
+        newton_step(w, H, S)
+        previous, error = error, _adjoint_error(job, w)
+        if error <= tuning.EXACT or error > 0.5 * previous:
+            break
+    for j in range(n):
+        w.dual[j] = -w.gradient[j]
+        w.value[j] *= w.scale[j]
+    for i in range(w.size):
+        w.dual[i] /= w.scale[i]
+
+
+@strict_kernel
+def _write_outer_products(
+    job: Job, w: Work, tensor: Doubles, offset: int, rows: int, on_z: Doubles, on_dx: Doubles
+) -> None:
+    """Write on_z z' + on_dx dx'. Unfused products keep Q's gradient exactly symmetric."""
+    n, z, dx = w.n, w.point, w.value
+    for i in range(rows):
+        first, second = on_z[i], on_dx[i]
+        if job.single:
+            singles = as_singles(tensor) + (offset + i * n)
+            for j in range(n):
+                singles[j] = first * z[j] + second * dx[j]
+        else:
+            doubles = tensor + (offset + i * n)
+            for j in range(n):
+                doubles[j] = first * z[j] + second * dx[j]
+
+
+@kernel
+def _write_matrix_gradients(job: Job, w: Work) -> None:
+    n, m, k = w.n, w.m, w.rows - w.m
+    read(job, w.point, job.z, w.member * n, n)
+    read(job, w.multiplier, job.duals, w.member * w.size, w.size)
+    if is_given(job.grad_Q):
+        for j in range(n):
+            w.step[j], w.reduced[j] = 0.5 * w.value[j], 0.5 * w.point[j]
+        _write_outer_products(job, w, job.grad_Q, w.member * n * n, n, w.step, w.reduced)
+    if is_given(job.grad_A):
+        _write_outer_products(job, w, job.grad_A, w.member * m * n, m, w.dual + n, w.multiplier + n)
+    if is_given(job.grad_G):
+        dy, y = w.dual + (n + m), w.multiplier + (n + m)
+        _write_outer_products(job, w, job.grad_G, w.member * k * n, k, dy, y)
+
+
+@kernel
+def _write_vector_gradients(job: Job, w: Work, roles: Doubles) -> None:
+    n, m, k = w.n, w.m, w.rows - w.m
+    for i in range(w.size):
+        w.lower[i] = -w.dual[i] if roles[i] == AT_LOWER else 0.0
+        w.upper[i] = -w.dual[i] if roles[i] == AT_UPPER else 0.0
+    if is_given(job.grad_p):
+        write(job, job.grad_p, w.member * n, w.value, n)
+    if is_given(job.grad_lb):
+        write(job, job.grad_lb, w.member * n, w.lower, n)
+    if is_given(job.grad_ub):
+        write(job, job.grad_ub, w.member * n, w.upper, n)
+    if is_given(job.grad_b):
+        write(job, job.grad_b, w.member * m, w.upper + n, m)
+    if is_given(job.grad_h):
+        write(job, job.grad_h, w.member * k, w.upper + (n + m), k)
+
+
+@kernel
+def differentiate_members(job: Job) -> None:
+    w = take_workspace(job)
+    while take_member(job, w):
+        record = record_of(job, w)
+        if record[columns.STATUS] == 0:
+            _solve_adjoint(job, w, record)
+        else:
+            fill(w.value, 0.0, w.n)
+            fill(w.dual, 0.0, w.size)
+        _write_matrix_gradients(job, w)
+        _write_vector_gradients(job, w, record + HEADER)
+        w.spent += 1

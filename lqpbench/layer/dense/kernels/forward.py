@@ -1,0 +1,90 @@
+"""The forward pass: for each member, ever stronger ways to find its active set."""
+
+from lqpbench.layer import tuning
+from lqpbench.layer.dense.job import Job
+from lqpbench.layer.dense.kernels.admm import run_admm
+from lqpbench.layer.dense.kernels.dense import copy, fill
+from lqpbench.layer.dense.kernels.equilibrate import equilibrate, typical_curvature
+from lqpbench.layer.dense.kernels.factor import empty_pool
+from lqpbench.layer.dense.kernels.finish import finish, guess_sides
+from lqpbench.layer.dense.kernels.load import load, load_start
+from lqpbench.layer.dense.kernels.multipliers import dual_over_primal, run_multipliers
+from lqpbench.layer.dense.kernels.penalised import extend
+from lqpbench.layer.dense.kernels.sharing import take_member, take_workspace
+from lqpbench.layer.dense.kernels.store import store_failure, store_solution
+from lqpbench.layer.dense.kernels.sweeps import sweep_until_settled
+from lqpbench.layer.dense.workspace import Work
+from lqpbench.native.language import is_given, kernel
+from lqpbench.qp.status import Method, Status
+
+_SOLVED, _OPEN, _UNBOUNDED = map(int, (Status.SOLVED, Status.MAX_ITER, Status.UNBOUNDED))
+_ACTIVE_SET, _ADMM, _MULTIPLIERS = map(int, (Method.ACTIVE_SET, Method.ADMM, Method.MULTIPLIERS))
+
+
+@kernel
+def _solve_from_guess(job: Job, w: Work) -> bool:
+    load_start(job, w)
+    guess_sides(w, w.roundness)
+    # A shared Q's factor may serve the next member, but pooled rows would make its rounding
+    # depend on the members before it.
+    empty_pool(w)
+    if w.rows == w.m and (is_given(job.lb) or is_given(job.ub)):
+        promising = sweep_until_settled(w) or is_given(job.start_z)
+        return promising and finish(w, tuning.GUESS_PATIENCE)
+    return finish(w, tuning.GUESS_PATIENCE)
+
+
+@kernel
+def _solve_by_admm(job: Job, w: Work) -> bool:
+    equilibrate(w)
+    load_start(job, w)
+    copy(w.point, w.value, w.n)
+    copy(w.multiplier, w.dual, w.size)
+    extend(w, w.point)
+    if job.polish:
+        guess_sides(w, dual_over_primal(w))
+        return finish(w, tuning.GUESS_PATIENCE)
+    return run_admm(w, tuning.FIRST_RHO * typical_curvature(w, w.roundness))
+
+
+@kernel
+def _unbounded_if_feasible(w: Work) -> int:
+    """With a descent ray in hand, solve without p: that has a solution unless none is feasible."""
+    fill(w.p, 0.0, w.n)
+    fill(w.soft_p, 0.0, w.n)
+    fill(w.point, 0.0, w.size)
+    fill(w.multiplier, 0.0, w.size)
+    # Q = I makes this a projection, which is regular.
+    fill(w.Q, 0.0, w.n * w.n)
+    for j in range(w.n):
+        w.Q[j * (w.n + 1)] = w.root_diagonal[j] = 1.0
+    status = run_multipliers(w, 1.0, 1.0)
+    return _UNBOUNDED if status == _SOLVED else status
+
+
+@kernel
+def _solve_member(job: Job, w: Work) -> None:
+    status = load(job, w)
+    if status != _OPEN:
+        store_failure(job, w, status)
+    elif not job.polish and _solve_from_guess(job, w):
+        store_solution(job, w, _ACTIVE_SET)
+    elif _solve_by_admm(job, w):
+        store_solution(job, w, _ADMM)
+    else:
+        tightness = tuning.POLISH_TIGHTNESS if job.polish else 1.0
+        status = run_multipliers(w, dual_over_primal(w), tightness)
+        if status == _SOLVED:
+            store_solution(job, w, _MULTIPLIERS)
+        elif status == _UNBOUNDED:
+            store_failure(job, w, _unbounded_if_feasible(w))
+        else:
+            store_failure(job, w, status)
+
+
+@kernel
+def solve_members(job: Job) -> None:
+    w = take_workspace(job)
+    while take_member(job, w):
+        _solve_member(job, w)
+        w.spent += 1 + w.iterations

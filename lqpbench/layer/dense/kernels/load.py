@@ -1,0 +1,148 @@
+"""Reading one member into the workspace: checked and scaled.
+
+Scales are powers of two, so the scaled problem holds the caller's digits exactly.
+"""
+
+from math import inf, isfinite, sqrt
+
+from lqpbench.layer import tuning
+from lqpbench.layer.dense.job import Job
+from lqpbench.layer.dense.kernels.convexity import is_convex
+from lqpbench.layer.dense.kernels.dense import dot, fill
+from lqpbench.layer.dense.kernels.quadratic import load_quadratic, nearest_power_of_two
+from lqpbench.layer.dense.kernels.transfer import read, read_rows
+from lqpbench.layer.dense.workspace import Work
+from lqpbench.native.language import is_given, kernel
+from lqpbench.native.structs import Doubles
+from lqpbench.qp.status import Status
+
+_OPEN = int(Status.MAX_ITER)
+_INFEASIBLE, _NONCONVEX, _INVALID = map(int, (Status.INFEASIBLE, Status.NONCONVEX, Status.INVALID))
+
+
+@kernel
+def _check_quadratic(job: Job, w: Work) -> int:
+    w.roundness = tuning.ASSUMED_ROUNDNESS
+    floor = tuning.CONVEXITY_FLOOR_SINGLE if job.single else tuning.CONVEXITY_FLOOR
+    return _NONCONVEX if job.check_convexity and not is_convex(w, floor) else _OPEN
+
+
+@kernel
+def rescale_row(w: Work, i: int, columns: Doubles) -> float:
+    """Multiply row i of C by `columns`, bring its length near 1, and return that divisor."""
+    n, row = w.n, w.C + i * w.n
+    for j in range(n):
+        row[j] *= columns[j]
+    length = nearest_power_of_two(sqrt(dot(row, row, n)))
+    inverse = 1 / length
+    for j in range(n):
+        row[j] *= inverse
+    return length
+
+
+@kernel
+def _load_rows(job: Job, w: Work) -> bool:
+    n, total = w.n, 0.0
+    read_rows(job, w)
+    for i in range(w.rows):
+        w.row_norm[n + i] = sqrt(dot(w.C + i * n, w.C + i * n, n))
+        w.scale[n + i] = rescale_row(w, i, w.scale)
+        total += w.row_norm[n + i]
+    return isfinite(total)
+
+
+@kernel
+def _load_vectors(job: Job, w: Work) -> int:
+    n, m = w.n, w.m
+    fill(w.lower, -inf, w.size)
+    fill(w.upper, inf, n)
+    if is_given(job.lb):
+        read(job, w.lower, job.lb, w.member * job.lb_step, n)
+    if is_given(job.ub):
+        read(job, w.upper, job.ub, w.member * job.ub_step, n)
+    read(job, w.lower + n, job.b, w.member * job.b_step, m)
+    read(job, w.upper + n, job.b, w.member * job.b_step, m)
+    read(job, w.upper + (n + m), job.h, w.member * job.h_step, w.rows - m)
+    read(job, w.p, job.p, w.member * job.p_step, n)
+    total = 0.0
+    for i in range(n):
+        w.p[i] *= w.scale[i]
+        total += w.p[i]
+    for i in range(m):
+        total += w.upper[n + i]
+    return _OPEN if isfinite(total) else _INVALID
+
+
+@kernel
+def _meets_empty_row(w: Work, row: int) -> bool:
+    """Whether 0 is within the bounds of an all-zero row, once their rounding is removed."""
+    top = 0.0
+    for i in range(w.n, w.size):
+        for bound in (abs(w.lower[i]), abs(w.upper[i])):
+            if bound < tuning.PRACTICALLY_INFINITE:
+                top = max(top, bound)
+    miss = max(w.lower[row], -w.upper[row])
+    w.lower[row], w.upper[row] = 0.0 if row < w.n + w.m else -inf, 0.0
+    return miss <= tuning.NEGLIGIBLE_BOUND * top
+
+
+@kernel
+def _check_bounds(w: Work) -> int:
+    status = _OPEN
+    for i in range(w.size):
+        lower, upper = w.lower[i], w.upper[i]
+        if lower != lower or upper != upper:
+            return _INVALID
+        missed = w.row_norm[i] == 0 and (lower > 0 or upper < 0) and not _meets_empty_row(w, i)
+        if lower > upper or lower == inf or upper == -inf or missed:
+            status = _INFEASIBLE
+    return status
+
+
+@kernel
+def scale_bounds(w: Work, factors: Doubles) -> None:
+    """Divide the bounds by `factors`, and note the largest that is meant as a number."""
+    reach = 0.0
+    for i in range(w.size):
+        inverse = 1 / factors[i]
+        w.lower[i] *= inverse
+        w.upper[i] *= inverse
+        for bound in (abs(w.lower[i]), abs(w.upper[i])):
+            if bound * w.scale[i] < tuning.PRACTICALLY_INFINITE * w.row_norm[i]:
+                reach = max(reach, bound)
+    w.reach = reach
+
+
+@kernel
+def load(job: Job, w: Work) -> int:
+    """Returns the status that the data alone decide, or MAX_ITER if the member is still open."""
+    w.tol, w.max_iter, w.iterations = job.tol, job.max_iter, 0
+    w.single = job.single
+    new_quadratic = job.Q_step != 0 or not w.matrices_loaded
+    if new_quadratic:
+        finite = load_quadratic(job, w)
+        if job.Q_step or not w.quadratic_checked:
+            w.matrix_status = _check_quadratic(job, w) if finite else _INVALID
+            w.quadratic_checked = True
+    if new_quadratic or job.A_step or job.G_step:
+        w.rows_finite = _load_rows(job, w)
+    w.matrices_loaded = True
+    vectors = _load_vectors(job, w) if w.rows_finite else _INVALID
+    bounds = _check_bounds(w)
+    scale_bounds(w, w.scale)
+    # A higher status is a more basic fault.
+    return max(w.matrix_status, vectors, bounds)
+
+
+@kernel
+def load_start(job: Job, w: Work) -> None:
+    """Put the warm start, or zeros, in x and the duals."""
+    n = w.n
+    fill(w.value, 0.0, w.size)
+    fill(w.dual, 0.0, w.size)
+    if is_given(job.start_z):
+        read(job, w.value, job.start_z, w.member * n, n)
+        read(job, w.dual, job.start_duals, w.member * w.size, w.size)
+        for i in range(w.size):
+            w.value[i] /= w.scale[i]
+            w.dual[i] *= w.scale[i]

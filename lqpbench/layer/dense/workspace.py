@@ -1,0 +1,176 @@
+"""The memory that one thread works in."""
+
+import threading
+from functools import lru_cache
+from itertools import accumulate
+from typing import Any, cast
+
+import numpy as np
+
+from lqpbench.layer.tuning import ANDERSON_MEMORY
+from lqpbench.native.buffers import empty_array
+from lqpbench.native.structs import Doubles, Integers, Struct, struct
+
+# Only every second `Work` of an array is used, so that no two share a cache line.
+SPACING = 2
+_CACHE_LINE = 64
+_KEPT_BYTES = 1 << 18
+_LAPACK_BLOCK = 34
+_BYTE = np.dtype(np.uint8)
+
+
+@struct
+class Work(Struct):
+    """One member, scaled by powers of two: minimize 0.5 x'Qx + p'x with lower <= Kx <= upper.
+
+    K = [I; C] has `size` rows, and C = [A; G] has `rows`, the first m of them equalities.
+    """
+
+    n: int
+    m: int
+    rows: int
+    size: int
+    pool_capacity: int
+    scratch_size: int
+
+    # The problem.
+    Q: Doubles  # the upper triangle, and all of each panel's diagonal block
+    root_diagonal: Doubles
+    C: Doubles
+    p: Doubles
+    soft_p: Doubles  # p for the splitting methods, with overwhelming costs cut down
+    lower: Doubles
+    upper: Doubles
+    scale: Doubles  # the caller's value of a row of Kz, over its value here
+    row_norm: Doubles  # of each row of K, in the caller's units
+    # The iterate.
+    value: Doubles  # Kx, so x comes first
+    dual: Doubles
+    side: Integers
+    gradient: Doubles  # Qx + p + C'y
+    primal_weight: Doubles  # these turn residuals into relative ones
+    dual_weight: Doubles
+    margin: Doubles  # relative slack if inactive, else relative multiplier; negative is wrong
+    # The reduced KKT system.
+    free: Integers
+    working: Integers
+    H: Doubles
+    H_packed: Doubles
+    S: Doubles
+    S_packed: Doubles
+    pool: Doubles  # rows of C U^-1, kept while the free variables stay the same
+    pool_products: Doubles
+    pool_slot: Integers
+    row_excess: Doubles
+    step: Doubles
+    dual_step: Doubles
+    reduced: Doubles
+    # ADMM and the method of multipliers.
+    point: Doubles
+    multiplier: Doubles
+    previous_point: Doubles
+    previous_multiplier: Doubles
+    penalty: Doubles
+    root_penalty: Doubles
+    shifted: Doubles
+    direction: Doubles
+    anderson: Doubles
+    # Short-lived.
+    strips: Doubles
+    pivots: Doubles
+    kept: Doubles
+    order: Integers
+    scratch: Doubles
+
+    member: int
+    run_end: int
+    spent: int
+    tol: float
+    single: int
+    max_iter: int
+    iterations: int
+    matrices_loaded: int
+    quadratic_checked: int
+    matrix_status: int
+    rows_finite: int
+    largest_diagonal: float
+    roundness: float  # the geometric mean of the eigenvalues of Q with a unit diagonal
+    reach: float
+    free_count: int
+    working_count: int
+    pool_count: int
+    factor_reusable: int
+    augmentation: float
+    equation_residual: float
+    primal_residual: float
+    dual_residual: float
+    history: int
+    history_norm: float
+
+
+def factor_size(n: int, rows: int) -> int:
+    """The float64 count that holds a member's two packed factors."""
+    return _triangle(n) + _triangle(min(n, rows))
+
+
+def workspace_bytes(n: int, m: int, rows: int) -> int:
+    return _layout(n, m, rows)[2]
+
+
+def workspaces(n: int, m: int, rows: int, count: int) -> Any:
+    """An array of `Work`. A small one is kept, since making it costs as much as a solve."""
+    key = (n, m, rows, count)
+    # Taken out while in use: a signal handler or a finaliser could solve on this thread too.
+    array: Any = vars(_kept).pop("array", None)
+    if array is None or array.key != key:
+        sizes, offsets, each = _layout(n, m, rows)
+        array = cast(Any, Work * (SPACING * count))()
+        array.key, array.memory = key, empty_array((each * count + _CACHE_LINE,), _BYTE)
+        first = -(-array.memory.ctypes.data // _CACHE_LINE) * _CACHE_LINE
+        for i in range(count):
+            array[SPACING * i] = Work(*sizes, *[first + i * each + offset for offset in offsets])
+    else:
+        for work in array[::SPACING]:
+            work.matrices_loaded = work.quadratic_checked = False
+    return array
+
+
+def keep_if_small(array: Any) -> None:
+    if array.memory.size <= _KEPT_BYTES:
+        _kept.array = array
+
+
+_kept = threading.local()
+
+
+def _triangle(n: int) -> int:
+    return n * (n + 1) // 2
+
+
+@lru_cache(maxsize=64)
+def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]:
+    """The leading numbers of a `Work`, the offsets of the buffers after them, and their end."""
+    size, basis, pool = n + rows, min(n, rows), min(2 * n, rows)
+    scratch = (_LAPACK_BLOCK + 1) * (size + 1)
+    widest = max(n, ANDERSON_MEMORY)  # of the matrices that are factored
+    lengths = {
+        "Q": n * n,
+        "C": rows * n,
+        "H": n * n,
+        "H_packed": _triangle(n),
+        "S": basis * basis,
+        "S_packed": _triangle(basis),
+        "pool": rows * n,
+        "pool_products": pool * pool,
+        "anderson": (2 * ANDERSON_MEMORY + 2) * size + ANDERSON_MEMORY**2,
+        "strips": (widest + 16) * (widest + 24) // 2,
+        "pivots": widest,
+        "kept": 4 * size,
+        "scratch": scratch,
+    }
+    pointers = [name for name, hint in Work.__annotations__.items() if hint not in (int, float)]
+    # Every other buffer holds at most one item for each row of K.
+    lines = (-(-8 * lengths.get(name, size) // _CACHE_LINE) for name in pointers)
+    *offsets, end = (_CACHE_LINE * line for line in accumulate(lines, initial=0))
+    sizes = (n, m, rows, size, pool, scratch)
+    return sizes, offsets, end

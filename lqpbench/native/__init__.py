@@ -1,0 +1,1 @@
+"""Compiling, caching and loading kernels, and running them on threads."""
