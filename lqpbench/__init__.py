@@ -16,14 +16,17 @@ from lqpbench.qp.status import Method, Status
 
 if TYPE_CHECKING:
     from lqpbench.layer.api import QPLayer, solve_qp
+    from lqpbench.qp.matrices import Diagonal, LowRank
     from lqpbench.qp.solution import Solution
     from lqpbench.reference.layer import ADMMLayer
 
 __all__ = [
     "ADMMLayer",
+    "Diagonal",
     "InfeasibleError",
     "InputError",
     "InvalidDataError",
+    "LowRank",
     "Method",
     "NonConvexError",
     "NotConvergedError",
@@ -38,6 +41,8 @@ __all__ = [
 # Loaded on first use, so that the command line starts without torch.
 _HOMES = {
     "ADMMLayer": "lqpbench.reference.layer",
+    "Diagonal": "lqpbench.qp.matrices",
+    "LowRank": "lqpbench.qp.matrices",
     "QPLayer": "lqpbench.layer.api",
     "Solution": "lqpbench.qp.solution",
     "solve_qp": "lqpbench.layer.api",

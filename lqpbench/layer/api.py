@@ -1,7 +1,7 @@
 """`QPLayer` and `solve_qp`."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -12,8 +12,11 @@ from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.autograd import differentiable_solve
 from lqpbench.layer.failures import as_solution
 from lqpbench.layer.operators import traceable_solve
+from lqpbench.layer.structure import low_rank
+from lqpbench.layer.structure.forms import densified, standard_form
 from lqpbench.qp.checks import Bound, check_inputs
-from lqpbench.qp.errors import InputError
+from lqpbench.qp.errors import InputError, SolveError
+from lqpbench.qp.matrices import Diagonal, LowRank, Sparse
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings
 from lqpbench.qp.solution import Solution
@@ -59,7 +62,7 @@ class QPLayer(nn.Module):
 
     def forward(
         self,
-        Q: Tensor,
+        Q: Tensor | Diagonal | LowRank,
         p: Tensor,
         G: Tensor | None = None,
         h: Tensor | None = None,
@@ -79,7 +82,7 @@ class QPLayer(nn.Module):
 
     def solve(
         self,
-        Q: Tensor,
+        Q: Tensor | Diagonal | LowRank,
         p: Tensor,
         G: Tensor | None = None,
         h: Tensor | None = None,
@@ -99,7 +102,7 @@ class QPLayer(nn.Module):
 
 
 def solve_qp(
-    Q: Tensor,
+    Q: Tensor | Diagonal | LowRank,
     p: Tensor,
     G: Tensor | None = None,
     h: Tensor | None = None,
@@ -120,9 +123,36 @@ def _solve(
 ) -> tuple[QP, Answer]:
     if torch._C._is_any_autocast_enabled():
         inputs = tuple(map(_undo_autocast, inputs))
-    qp, batch = check_inputs(*inputs)
+    Q, p, G, h, A, b, lb, ub = inputs
+    qp, batch = check_inputs(
+        standard_form("Q", Q), p, standard_form("G", G), h, standard_form("A", A), b, lb, ub
+    )
+    if type(Q) is LowRank:
+        return qp, _solve_low_rank(qp, Q.F, batch, settings, warm_start)
     start = None if warm_start is None else _as_start(warm_start, qp, batch)
-    return qp, _route()(qp, batch, settings, start)
+    return qp, _solve_checked(qp, batch, settings, start)
+
+
+def _solve_low_rank(
+    qp: QP, F: Tensor, batch: tuple[int, ...], settings: Settings, warm_start: Solution | None
+) -> Answer:
+    batch, start = low_rank.check_factors(F, qp, batch), None
+    if warm_start is not None:
+        start = low_rank.lift_start(_as_start(warm_start, qp, batch), qp, F)
+    lifted = low_rank.lift(qp, F, settings.ridge)
+    try:
+        answer = _solve_checked(lifted, batch, replace(settings, ridge=0.0), start)
+    except SolveError as error:
+        error.solution = low_rank.drop_from_solution(error.solution, qp)
+        raise
+    return low_rank.drop_from_answer(answer, qp, F.shape[-1])
+
+
+def _solve_checked(
+    qp: QP, batch: tuple[int, ...], settings: Settings, start: Start | None
+) -> Answer:
+    """Q, G and A are each dense or `Sparse`."""
+    return _route()(densified(qp, "QPLayer"), batch, settings, start)
 
 
 def _route() -> Callable[..., Answer]:
@@ -143,6 +173,10 @@ def _is_tracing() -> bool:
 
 
 def _undo_autocast(value: Any) -> Any:
+    if isinstance(value, Diagonal | LowRank):
+        return type(value)(*map(_undo_autocast, vars(value).values()))
+    if isinstance(value, Sparse):
+        return Sparse(value.pattern, _undo_autocast(value.values))
     is_half = isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16)
     return value.float() if is_half else value
 
@@ -164,6 +198,6 @@ def _as_start(earlier: Solution, qp: QP, batch: tuple[int, ...]) -> Start:
             "of the same shape, or None."
         )
     z, stacked = (
-        t.detach().to(qp.Q).nan_to_num(0, 0, 0) for t in (earlier.z, torch.cat(duals, -1))
+        t.detach().to(qp.p).nan_to_num(0, 0, 0) for t in (earlier.z, torch.cat(duals, -1))
     )
     return Start(z, stacked)

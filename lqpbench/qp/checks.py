@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lqpbench.qp.errors import InputError
+from lqpbench.qp.matrices import Sparse
 from lqpbench.qp.problem import QP, RANKS
 
 Bound = Tensor | float | None
@@ -80,12 +81,14 @@ def _as_bound(name: str, bound: Any, Q: Tensor, n: int) -> Tensor | None:
 
 
 def _check_is_tensor(name: str, value: Any) -> None:
+    if type(value) is Sparse and RANKS[name] == 2:
+        return
     if not isinstance(value, Tensor):
         raise InputError(
             f"{name} is a {type(value).__name__}, not a tensor; wrap it in torch.as_tensor()."
         )
     if value.layout is not torch.strided:
-        raise InputError(f"{name} is sparse, and only dense inputs work; call .to_dense() on it.")
+        raise InputError(f"{name} is sparse, and must be dense here; call .to_dense() on it.")
 
 
 def _check_like_q(name: str, value: Any, Q: Tensor) -> None:

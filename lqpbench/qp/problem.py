@@ -12,7 +12,7 @@ class QP(NamedTuple):
 
     Each input has leading batch dimensions or none, broadcast as in torch. An absent block is
     None. The trailing shapes are Q (n, n), p (n,), G (k, n), h (k,), A (m, n), b (m,), and lb, ub
-    (n,) or ().
+    (n,) or (). Inside `QPLayer`, Q, G and A may also be `matrices.Sparse`.
     """
 
     Q: Tensor

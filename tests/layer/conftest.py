@@ -23,3 +23,9 @@ def leaves(planted):
 @pytest.fixture
 def tensor():
     return lambda values: torch.tensor(values, dtype=torch.float64)
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def way(request):
+    """The settings that force each way of solving."""
+    return {"engine": request.param}

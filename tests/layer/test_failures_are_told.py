@@ -100,7 +100,7 @@ def test_the_fallback_takes_over_at_the_iteration_cap(engine):
         ({"Q": torch.eye(3)[:2]}, "Q has shape"),
         ({"Q": torch.eye(2, dtype=torch.int64)}, "Q has dtype"),
         ({"Q": [[1.0]]}, "Q is a list"),
-        ({"Q": torch.eye(2).to_sparse()}, "to_dense"),
+        ({"p": torch.ones(2).to_sparse()}, "to_dense"),
         ({"p": torch.ones(3)}, "p has shape"),
         ({"p": torch.ones(2).double()}, "p has dtype"),
         ({"p": torch.ones(2, device="meta")}, "p is on device"),

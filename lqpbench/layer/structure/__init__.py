@@ -1,0 +1,1 @@
+"""Inspecting the inputs, presolve, choosing a route, and mapping back."""
