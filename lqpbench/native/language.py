@@ -84,6 +84,10 @@ def _declare(function: Any, primitive: bool, strict: bool, generic: type | None 
     return types.ExternalFunction(symbol, result(*arguments))
 
 
+def add_annotation(hint: Any, meaning: types.Type) -> None:
+    _NUMBA_TYPES[hint] = meaning
+
+
 @cache
 def _numba_type(hint: Any) -> types.Type:
     return _NUMBA_TYPES[hint] if hint in _NUMBA_TYPES else StructType(hint)

@@ -1,7 +1,7 @@
 """The types that Python and the kernels share: pointers, and structs passed by address."""
 
 import ctypes
-from typing import TYPE_CHECKING, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 _Item = TypeVar("_Item")
 
@@ -23,6 +23,10 @@ class Singles(_Pointer[float]): ...
 
 
 class Integers(_Pointer[int]): ...
+
+
+class Lanes(_Pointer[Any]):
+    """Points to vectors of float64 with one number for each member of a group: see `lanes.py`."""
 
 
 class Struct(ctypes.Structure):

@@ -22,3 +22,4 @@ class Method(IntEnum):
     ADMM = 2  # the finish, after ADMM
     MULTIPLIERS = 3  # the finish, after the method of multipliers
     FALLBACK = 4  # the finish, after PIQP
+    INTERIOR_POINT = 5  # the finish, after the sparse route's interior-point method

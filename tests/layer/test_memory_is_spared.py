@@ -66,4 +66,4 @@ def test_factoring_again_gives_the_same_gradients(monkeypatch):
     monkeypatch.setattr(engine, "_MOST_BYTES_FOR_SHARED_Q", 0)
     for (qp, settings), expected in zip(cases, kept, strict=True):
         torch.testing.assert_close(gradients(qp, **settings), expected, rtol=1e-9, atol=1e-9)
-    assert methods == set(Method)
+    assert methods == set(Method) - {Method.INTERIOR_POINT}

@@ -47,6 +47,7 @@ def store_solution(job: Job, w: Work, method: int) -> None:
     record[columns.STATUS] = 0
     record[columns.ITERATIONS] = w.iterations
     record[columns.METHOD] = method
+    record[columns.ROUTE] = columns.AS_GIVEN
     record[columns.DEGENERATE] = _assign_roles(w, record + HEADER)
     record[columns.PRIMAL_RESIDUAL] = w.primal_residual
     record[columns.DUAL_RESIDUAL] = w.dual_residual
