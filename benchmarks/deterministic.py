@@ -22,9 +22,9 @@ _FOR_LQP = (("inequality", 50, 16), ("ill-conditioned", 50, 16))
 
 def measure(folder):
     from lqpbench.adapters.registry import BUILTIN_NAMES, get_adapter
-    from lqpbench.bench.environment import describe_environment
     from lqpbench.bench.gate.cases import SEED
-    from lqpbench.bench.results import Results, save_results
+    from lqpbench.bench.stored.environment import describe_environment
+    from lqpbench.bench.stored.results import Results, save_results
 
     from .rows import comparison, job
 

@@ -22,7 +22,7 @@ def _in(unit):
 class Figures(OnGrid):
     def setup_cache(self):
         """Measure every case at once, so that no single figure has to import torch."""
-        from lqpbench.bench.environment import available_cores
+        from lqpbench.bench.stored.environment import available_cores
 
         from .rows import comparison, job
 

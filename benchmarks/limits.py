@@ -21,8 +21,8 @@ from threadpoolctl import threadpool_limits
 
 from lqpbench import QPLayer
 from lqpbench.adapters.registry import get_adapter
-from lqpbench.bench import measure  # asv would take its Runner, imported by name, for a benchmark.
-from lqpbench.bench.suites import generate
+from lqpbench.bench.measuring import measure  # asv takes an imported class for a benchmark.
+from lqpbench.bench.sweeps.suites import generate
 
 _ROUNDS = 5
 _FIRST_CALL = """

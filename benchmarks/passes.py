@@ -28,10 +28,10 @@ def _runner(layer, n, batch, tol):
 
 
 def _build(layer, n, batch, tol):
-    from lqpbench.adapters.isolation import total_memory
     from lqpbench.adapters.registry import get_adapter
-    from lqpbench.bench.measure import Runner
-    from lqpbench.bench.suites import generate
+    from lqpbench.bench.measuring.measure import Runner
+    from lqpbench.bench.sweeps.suites import generate
+    from lqpbench.processes.child import total_memory
 
     # asv has no memory limit, and a case too large for a layer must not take the machine down.
     resource.setrlimit(resource.RLIMIT_DATA, (total_memory(), total_memory()))

@@ -1,9 +1,9 @@
 """Rows of `lqpbench bench` at the full batch, for the figures that need no clock."""
 
-from lqpbench.adapters.isolation import total_memory
-from lqpbench.bench.comparison import Comparison
 from lqpbench.bench.gate.cases import named_suite
-from lqpbench.bench.plan import Plan
+from lqpbench.bench.measuring.comparison import Comparison
+from lqpbench.bench.measuring.plan import Plan
+from lqpbench.processes.child import total_memory
 
 
 def comparison(layers, threads, timeout):

@@ -4,14 +4,14 @@ import argparse
 import sys
 from typing import TYPE_CHECKING, Any
 
-from lqpbench.bench.plan import PEER_TOL, Plan
+from lqpbench.bench.measuring.plan import PEER_TOL, Plan
 from lqpbench.cli.sweep_options import add_sweep_arguments, memory_limit, stored_limits
 from lqpbench.cli.values import PATHS, count, list_of, number, positive, seed
 from lqpbench.problems.market.options import ReadOptions, add_price_arguments, read_options
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:
-    from lqpbench.bench.suites import Suite
+    from lqpbench.bench.sweeps.suites import Suite
 
 _SUITES = ("paper", "portfolio", "inequality", "shared-q", "ill-conditioned")
 _BATCH = 128
@@ -75,11 +75,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     versions = {name: get_adapter(name).version() for name in arguments.layers or layer_names()}
 
-    from lqpbench.bench.comparison import Comparison
-    from lqpbench.bench.environment import describe_environment
-    from lqpbench.bench.rows import bench_rows
-    from lqpbench.bench.store import open_store
-    from lqpbench.bench.sweep import run_sweep, show_progress
+    from lqpbench.bench.measuring.comparison import Comparison
+    from lqpbench.bench.stored.environment import describe_environment
+    from lqpbench.bench.stored.rows import bench_rows
+    from lqpbench.bench.stored.store import open_store
+    from lqpbench.bench.sweeps.sweep import run_sweep, show_progress
     from lqpbench.cli.bench_table import summary
     from lqpbench.report.write import write_report
 
@@ -117,7 +117,7 @@ def _refuse_conflicts(arguments: argparse.Namespace) -> None:
 
 
 def _plan(arguments: argparse.Namespace, layers: tuple[str, ...]) -> Plan:
-    from lqpbench.bench.environment import available_cores
+    from lqpbench.bench.stored.environment import available_cores
 
     return Plan(
         layers=layers,
@@ -130,7 +130,7 @@ def _plan(arguments: argparse.Namespace, layers: tuple[str, ...]) -> Plan:
 
 
 def _suite(arguments: argparse.Namespace) -> "Suite":
-    from lqpbench.bench import suites
+    from lqpbench.bench.sweeps import suites
 
     if arguments.problems:
         return suites.file_suite(arguments.problems, arguments.dtype, arguments.seed)

@@ -3,13 +3,19 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from lqpbench.bench.intervals import Estimate, estimate
-from lqpbench.bench.results import Results
-from lqpbench.bench.rows import BenchRow, bench_rows, speedup
+from lqpbench.bench.stored.intervals import Estimate, estimate
+from lqpbench.bench.stored.results import Results
+from lqpbench.bench.stored.rows import BenchRow, bench_rows, speedup
 from lqpbench.cli.columns import align
-from lqpbench.report.answer import answer_sentences, caveats
-from lqpbench.report.standings import Standing, standings_by_tol
-from lqpbench.report.units import MISSING, format_error, format_ratio, format_share, significant
+from lqpbench.report.bench.answer import answer_sentences, caveats
+from lqpbench.report.bench.standings import Standing, standings_by_tol
+from lqpbench.report.pages.units import (
+    MISSING,
+    format_error,
+    format_ratio,
+    format_share,
+    significant,
+)
 
 _HEADER = (
     ",,build,forward,backward,total,,peak MiB,kept,,,,error,error",

@@ -81,9 +81,9 @@ def _add_training_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from lqpbench.adapters.registry import get_adapter
-    from lqpbench.bench.environment import describe_environment
-    from lqpbench.bench.store import open_store
-    from lqpbench.bench.sweep import run_sweep, show_progress
+    from lqpbench.bench.stored.environment import describe_environment
+    from lqpbench.bench.stored.store import open_store
+    from lqpbench.bench.sweeps.sweep import run_sweep, show_progress
     from lqpbench.cli.experiment_table import summary
     from lqpbench.experiments.rows import trial_rows
     from lqpbench.experiments.runner import Baselines, Runner
@@ -163,7 +163,7 @@ def _market(arguments: argparse.Namespace) -> "Market | None":
 def _settings(
     arguments: argparse.Namespace, efforts: dict[str, Effort], market: "Market | None"
 ) -> dict[str, Any]:
-    from lqpbench.bench.environment import fingerprint
+    from lqpbench.bench.stored.environment import fingerprint
 
     experiment = EXPERIMENTS[arguments.name]
     files = [file for file in (arguments.prices, arguments.factors) if file]

@@ -1,10 +1,10 @@
 """What `lqpbench experiment` prints at its end."""
 
-from lqpbench.bench.results import Results
+from lqpbench.bench.stored.results import Results
 from lqpbench.cli.columns import align
 from lqpbench.experiments.rows import baseline_rows
-from lqpbench.report import experiment_tables as tables
-from lqpbench.report.document import Table
+from lqpbench.report.experiment import tables
+from lqpbench.report.pages.document import Table
 
 
 def summary(results: Results) -> str:

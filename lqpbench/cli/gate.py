@@ -67,8 +67,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     from lqpbench.bench.gate.judging import judge
     from lqpbench.bench.gate.loading import load_set
-    from lqpbench.report.gate_page import gate_page
-    from lqpbench.report.markdown import render_markdown
+    from lqpbench.report.gate.page import gate_page
+    from lqpbench.report.pages.markdown import render_markdown
 
     if arguments.git:
         labels, (base, head) = _measure_commits(arguments)
@@ -108,17 +108,17 @@ def _measure_commits(arguments: argparse.Namespace) -> tuple[list[str], list["Re
     trees = [source_tree(arguments.base), source_tree(arguments.head)]
     folders = [_make_folder(arguments.out / side) for side in _SIDES if arguments.out]
 
-    from lqpbench.adapters.isolation import total_memory
-    from lqpbench.bench.environment import available_cores
     from lqpbench.bench.gate.cases import SEED, named_suite
     from lqpbench.bench.gate.figures import ResultSet
     from lqpbench.bench.gate.from_bench import bench_benchmarks
     from lqpbench.bench.gate.interleaved import measure_in_turns
-    from lqpbench.bench.plan import Plan
-    from lqpbench.bench.results import save_results
-    from lqpbench.bench.rows import disturbance
-    from lqpbench.bench.suites import file_suite
-    from lqpbench.bench.sweep import show_progress
+    from lqpbench.bench.measuring.plan import Plan
+    from lqpbench.bench.stored.environment import available_cores
+    from lqpbench.bench.stored.results import save_results
+    from lqpbench.bench.stored.rows import disturbance
+    from lqpbench.bench.sweeps.suites import file_suite
+    from lqpbench.bench.sweeps.sweep import show_progress
+    from lqpbench.processes.child import total_memory
 
     chosen = {name: getattr(arguments, name) or value for name, value in _GIT_DEFAULTS.items()}
     options = argparse.Namespace(**chosen)

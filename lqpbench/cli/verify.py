@@ -9,7 +9,7 @@ from lqpbench.cli.values import PATHS, path
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:
-    from lqpbench.bench.store import Store
+    from lqpbench.bench.stored.store import Store
 
 _JUNIT = "junit.xml"
 
@@ -56,10 +56,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from lqpbench.bench.environment import describe_environment
-    from lqpbench.bench.results import write_atomically
-    from lqpbench.bench.store import open_store
-    from lqpbench.report.junit import render_junit
+    from lqpbench.bench.stored.environment import describe_environment
+    from lqpbench.bench.stored.results import write_atomically
+    from lqpbench.bench.stored.store import open_store
+    from lqpbench.report.verify.junit import render_junit
     from lqpbench.report.write import write_report
     from lqpbench.verify.api import check_layer, check_settings
     from lqpbench.verify.rows import SCRIPTS, rows_from
@@ -109,7 +109,7 @@ def _versions(arguments: argparse.Namespace) -> dict[str, str | None]:
 
 def _problems(arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The user's problems or None, and the settings that describe them."""
-    from lqpbench.bench.environment import fingerprint
+    from lqpbench.bench.stored.environment import fingerprint
     from lqpbench.problems.qp_files import find_problems
     from lqpbench.verify.own_problems import name_problems
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import TypeVar
 
-from lqpbench.bench.results import Results
+from lqpbench.bench.stored.results import Results
 
 _TIME_DECIMALS = 6
 

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple, Self
 
-from lqpbench.adapters.isolation import Child, ChildFailure
 from lqpbench.adapters.registry import get_adapter
-from lqpbench.bench.results import Row
+from lqpbench.bench.stored.results import Row
 from lqpbench.experiments.backtest import earn, equal_weights
 from lqpbench.experiments.market import Market
 from lqpbench.experiments.plan import OWN_LAYER, Trial
 from lqpbench.experiments.rows import BaselineRow, TrialRow
+from lqpbench.processes.child import Child, ChildFailure
 
 _SECONDS_A_CALL = 5.0
 # Imports and compilation do not count against the time that a step may take.

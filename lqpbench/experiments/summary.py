@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqpbench.bench.results import Results
+from lqpbench.bench.stored.results import Results
 from lqpbench.experiments.measures import MEASURES
 from lqpbench.experiments.rows import TrialRow, baseline_rows, trial_rows
 

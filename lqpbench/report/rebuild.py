@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import takewhile
 from pathlib import Path
 
-from lqpbench.bench.results import FILE_NAME, load_results
+from lqpbench.bench.stored.results import FILE_NAME, load_results
 from lqpbench.qp.errors import InputError
-from lqpbench.report.document import Block, Heading, Link, Page, Paragraph
+from lqpbench.report.pages.document import Block, Heading, Link, Page, Paragraph
 from lqpbench.report.write import page_for, refuse_strangers_files, write_page
 
 # What reading a row or a setting raises when it is absent or of the wrong kind.

@@ -4,15 +4,15 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from lqpbench.bench.results import FILE_NAME, Results, write_atomically
-from lqpbench.bench.store import refuse_to_overwrite_a_report
+from lqpbench.bench.stored.results import FILE_NAME, Results, write_atomically
+from lqpbench.bench.stored.store import refuse_to_overwrite_a_report
 from lqpbench.qp.errors import InputError
-from lqpbench.report import markdown
-from lqpbench.report.document import Page, Paragraph
-from lqpbench.report.html import render_html
-from lqpbench.report.pictures import render_png
-from lqpbench.report.provenance import provenance
-from lqpbench.report.spreadsheet import render_csv
+from lqpbench.report.pages import markdown
+from lqpbench.report.pages.document import Page, Paragraph
+from lqpbench.report.pages.html import render_html
+from lqpbench.report.pages.pictures import render_png
+from lqpbench.report.pages.provenance import provenance
+from lqpbench.report.pages.spreadsheet import render_csv
 
 _UNFINISHED = Paragraph("This run did not reach its end; its command resumes it.", "warn")
 _OUR_PAGE = b'<meta name="generator" content="lqpbench">'
@@ -24,8 +24,8 @@ def write_report(results: Results, folder: Path) -> Path:
 
 
 def page_for(results: Results) -> Page:
-    """What `build_page` in this folder's module `KIND_page` makes, and the provenance."""
-    page = import_module(f"lqpbench.report.{results.kind}_page").build_page(results)
+    """What `build_page` in this folder's module `KIND.page` makes, and the provenance."""
+    page = import_module(f"lqpbench.report.{results.kind}.page").build_page(results)
     notice = [] if results.complete else [_UNFINISHED]
     return replace(
         page,

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import psutil
 
-from lqpbench.adapters.isolation import Child
-from lqpbench.bench.environment import describe_environment
-from lqpbench.bench.store import open_store
-from lqpbench.bench.sweep import run_sweep
+from lqpbench.bench.stored.environment import describe_environment
+from lqpbench.bench.stored.store import open_store
+from lqpbench.bench.sweeps.sweep import run_sweep
+from lqpbench.processes.child import Child
 
 ROOT = Path(__file__).parents[2]
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT)}

@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from lqpbench.adapters.registry import get_adapter
-from lqpbench.bench.accuracy import Reference
-from lqpbench.bench.measure import Answer, Runner
-from lqpbench.bench.suites import SUITES, generate, tiny_like
-from lqpbench.bench.workload import Workload
+from lqpbench.bench.measuring.accuracy import Reference
+from lqpbench.bench.measuring.measure import Answer, Runner
+from lqpbench.bench.measuring.workload import Workload
+from lqpbench.bench.sweeps.suites import SUITES, generate, tiny_like
 from lqpbench.problems.qp_files import read_problem
 from lqpbench.qp.problem import QP
 
@@ -49,7 +49,7 @@ def test_a_nan_beyond_the_checked_members_is_seen(monkeypatch):
     def layer(p, **_):
         return p * torch.tensor([1, 1, math.nan])[:, None]
 
-    monkeypatch.setattr("lqpbench.bench.workload._MOST_CHECKED", 2)
+    monkeypatch.setattr("lqpbench.bench.measuring.workload._MOST_CHECKED", 2)
     workload = generate("paper", 4, 3)
     accuracy = Reference(workload).judge(answer_of(workload, layer, None))
     assert accuracy.solution_error == accuracy.gradient_errors["p"] == math.inf
@@ -80,7 +80,7 @@ def test_the_solved_share_does_not_depend_on_the_units():
 
 @pytest.mark.parametrize("batch", [2, 4, 7])
 def test_a_shared_gradient_is_judged_at_any_batch(batch, monkeypatch):
-    monkeypatch.setattr("lqpbench.bench.workload._MOST_CHECKED", 4)
+    monkeypatch.setattr("lqpbench.bench.measuring.workload._MOST_CHECKED", 4)
     workload = generate("shared-q", 8, 7)
     reference, answer = Reference(workload), answer_of(workload.first(batch))
     accuracy = reference.judge(answer)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lqpbench.bench.results import load_results
-from lqpbench.bench.suites import SUITES, portfolio_suite
+from lqpbench.bench.stored.results import load_results
+from lqpbench.bench.sweeps.suites import SUITES, portfolio_suite
 from lqpbench.cli.main import main
 from lqpbench.problems.market.options import ReadOptions
 

@@ -5,7 +5,7 @@ import numpy as np
 import psutil
 import pytest
 
-from lqpbench.adapters.isolation import Child, ChildFailure
+from lqpbench.processes.child import Child, ChildFailure
 from tests.bench.plain_work import ENVIRONMENT, Servant, all_ended, published_pids, wait_for
 
 
@@ -103,7 +103,7 @@ def test_closing_leaves_no_process_and_no_open_file():
 
 def test_busy_and_paused_children_die_with_a_killed_parent(tmp_path):
     code = """
-from lqpbench.adapters.isolation import Child
+from lqpbench.processes.child import Child
 from tests.bench.plain_work import Servant, publish
 idle, busy = Child(Servant), Child(Servant)
 publish("idle", str(idle.call("pid", timeout=60)))

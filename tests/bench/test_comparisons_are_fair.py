@@ -7,10 +7,10 @@ import psutil
 import pytest
 
 from lqpbench.adapters.builtin import BUILTIN
-from lqpbench.bench.plan import largest_batch, needs_trial
-from lqpbench.bench.results import load_results
-from lqpbench.bench.rows import bench_rows, speedup
-from lqpbench.bench.store import Store
+from lqpbench.bench.measuring.plan import largest_batch, needs_trial
+from lqpbench.bench.stored.results import load_results
+from lqpbench.bench.stored.rows import bench_rows, speedup
+from lqpbench.bench.stored.store import Store
 from lqpbench.cli.main import main
 from tests.bench import layers_with_faults as faults
 

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from lqpbench.adapters.registry import get_adapter
-from lqpbench.bench.measure import Runner
-from lqpbench.bench.saved import saved_bytes
-from lqpbench.bench.suites import generate
+from lqpbench.bench.measuring.measure import Runner
+from lqpbench.bench.measuring.saved import saved_bytes
+from lqpbench.bench.sweeps.suites import generate
 from tests.bench.plain_work import ENVIRONMENT
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="the probe reads /proc")
@@ -18,7 +18,7 @@ MB = 10**6
 PROBE = """
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from lqpbench.bench.memory import PeakMemory
+from lqpbench.bench.measuring.memory import PeakMemory
 
 def allocate(pieces=int(sys.argv[2])):
     held = [b"x" * (40_000_000 // pieces) for _ in range(pieces)]

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from lqpbench import InputError
-from lqpbench.bench.intervals import estimate
-from lqpbench.bench.results import Results, load_results, save_results
-from lqpbench.bench.rows import BenchRow, bench_rows, disturbance, speedup
+from lqpbench.bench.stored.intervals import estimate
+from lqpbench.bench.stored.results import Results, load_results, save_results
+from lqpbench.bench.stored.rows import BenchRow, bench_rows, disturbance, speedup
 
 SAMPLE = Path(__file__).parent / "samples" / "format-1.json"
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from lqpbench import InputError
-from lqpbench.bench.results import load_results
-from lqpbench.bench.store import open_store
+from lqpbench.bench.stored.results import load_results
+from lqpbench.bench.stored.store import open_store
 from tests.bench.plain_work import ENVIRONMENT, all_ended, published_pids, sweep, wait_for
 
 RUN = {

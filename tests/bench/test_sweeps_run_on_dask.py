@@ -11,8 +11,8 @@ from contextlib import ExitStack
 import pytest
 
 from lqpbench import InputError
-from lqpbench.bench.environment import describe_environment
-from lqpbench.bench.results import load_results
+from lqpbench.bench.stored.environment import describe_environment
+from lqpbench.bench.stored.results import load_results
 from lqpbench.cli.main import main
 from tests.bench.plain_work import ENVIRONMENT, all_ended, published_pids, sweep, wait_for
 
@@ -91,7 +91,7 @@ def test_a_worker_with_other_software_is_refused(scheduler, tmp_path, part, name
 
 
 def test_an_absent_scheduler_is_a_clear_error(tmp_path, monkeypatch):
-    monkeypatch.setattr("lqpbench.bench.cluster._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("lqpbench.bench.sweeps.cluster._CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="cannot reach a Dask scheduler"):

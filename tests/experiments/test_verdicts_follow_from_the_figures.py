@@ -4,7 +4,7 @@ import pytest
 from lqpbench.experiments.measures import Band, annual_mean, difference_over_weeks, over_trials
 from lqpbench.experiments.rows import TrialRow
 from lqpbench.experiments.summary import compare
-from lqpbench.report.experiment_claims import verdict
+from lqpbench.report.experiment.claims import verdict
 
 
 @pytest.mark.parametrize("sign", [1, -1])

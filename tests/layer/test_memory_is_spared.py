@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from lqpbench import Method, QPLayer, solve_qp
-from lqpbench.bench.saved import saved_bytes
+from lqpbench.bench.measuring.saved import saved_bytes
 from lqpbench.layer.dense import engine
 from lqpbench.native import buffers
 from lqpbench.problems.generators import paper, shared_q

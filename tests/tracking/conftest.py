@@ -2,8 +2,8 @@ from dataclasses import asdict
 
 import pytest
 
-from lqpbench.bench.results import Results, save_results
-from lqpbench.bench.rows import BenchRow
+from lqpbench.bench.stored.results import Results, save_results
+from lqpbench.bench.stored.rows import BenchRow
 
 
 @pytest.fixture(scope="session")

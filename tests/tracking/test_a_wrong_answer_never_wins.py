@@ -1,9 +1,9 @@
 import pytest
 
 from lqpbench.cli.bench_table import summary
-from lqpbench.report.answer import answer_sentences
-from lqpbench.report.bench_page import build_page
-from lqpbench.report.document import Table
+from lqpbench.report.bench.answer import answer_sentences
+from lqpbench.report.bench.page import build_page
+from lqpbench.report.pages.document import Table
 
 CLAIM = "is the fastest layer that met the accuracy (errors within 0.001, at tolerance 1e-05)"
 

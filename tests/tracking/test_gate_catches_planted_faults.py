@@ -9,22 +9,22 @@ from pathlib import Path
 import pytest
 
 import lqpbench
-from lqpbench.adapters.isolation import Child, ChildFailure
 from lqpbench.bench.gate.cases import named_suite
 from lqpbench.bench.gate.interleaved import measure_in_turns
 from lqpbench.bench.gate.judging import judge
 from lqpbench.bench.gate.loading import load_set
-from lqpbench.bench.gate.tree_station import TreeStation
+from lqpbench.bench.gate.tree_worker import TreeWorker
 from lqpbench.bench.gate.trees import Tree, source_tree
-from lqpbench.bench.plan import Plan
-from lqpbench.bench.suites import generate
+from lqpbench.bench.measuring.plan import Plan
+from lqpbench.bench.sweeps.suites import generate
 from lqpbench.cli.main import main
+from lqpbench.processes.child import Child, ChildFailure
 
 SOUND = """
 from lqpbench import ADMMLayer
-from lqpbench.bench import station
+from lqpbench.bench.measuring import worker
 
-station._TURN_SECONDS = 0  # One pass a turn: no test here reads a time.
+worker._TURN_SECONDS = 0  # One pass a turn: no test here reads a time.
 
 def solve(**inputs):
     return ADMMLayer(rho="auto", tol=1e-8)(**inputs)
@@ -124,7 +124,7 @@ def test_a_tree_of_lqpbench_itself_supplies_the_built_in_layers(repository, tmp_
     shutil.copytree(Path(lqpbench.__file__).parent, tmp_path / "lqpbench", ignore=ignored)
     (tmp_path / "lqpbench/reference/layer.py").write_text("raise ImportError('planted')")
     tree = Tree("copy", tmp_path, repository)
-    child = Child(TreeStation, "admm-fp", tree)
+    child = Child(TreeWorker, "admm-fp", tree)
     with child, pytest.raises(ChildFailure, match="planted"):
         child.call("load", generate("paper", 4, 2), None, timeout=60)
 

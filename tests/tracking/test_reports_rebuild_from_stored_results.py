@@ -8,11 +8,11 @@ from markdown_it import MarkdownIt
 
 from lqpbench.adapters.registry import BUILTIN_NAMES
 from lqpbench.cli.main import main
-from lqpbench.report.colours import layer_colour
-from lqpbench.report.document import Bullets, Code, Page, Paragraph, Table
-from lqpbench.report.markdown import render_markdown
-from lqpbench.report.provenance import provenance
-from lqpbench.report.spreadsheet import render_csv
+from lqpbench.report.pages.colours import layer_colour
+from lqpbench.report.pages.document import Bullets, Code, Page, Paragraph, Table
+from lqpbench.report.pages.markdown import render_markdown
+from lqpbench.report.pages.provenance import provenance
+from lqpbench.report.pages.spreadsheet import render_csv
 
 TEXTS = ["<b>x</b> &amp;", "a|b", "*a* _b_ `c` ~~d~~", "[a](b)", "# a", "1. a", "- a", "$a$ \\"]
 

@@ -11,7 +11,7 @@ import torch
 
 from lqpbench import InputError
 from lqpbench.cli.main import main
-from lqpbench.report.junit import render_junit
+from lqpbench.report.verify.junit import render_junit
 from lqpbench.verify import Finding, Report, Verdict, assert_layer_correct, check_layer, reproduce
 from lqpbench.verify.strategies import Recipe, plant
 from tests.verify.faulty import FAULTS

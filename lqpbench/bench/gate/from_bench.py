@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterator
 
 from lqpbench.bench.gate.figures import Benchmark, Figure, Kind
-from lqpbench.bench.results import Results
-from lqpbench.bench.rows import BenchRow, bench_rows
+from lqpbench.bench.stored.results import Results
+from lqpbench.bench.stored.rows import BenchRow, bench_rows
 
 TURNS_KEY = "interleaved"
 

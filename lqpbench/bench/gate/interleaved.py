@@ -7,19 +7,19 @@ from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 
-from lqpbench.adapters.isolation import Child, ChildFailure
-from lqpbench.bench.accuracy import Reference
-from lqpbench.bench.entrant import Entrant
-from lqpbench.bench.environment import describe_environment, idle_cores, machine_name
 from lqpbench.bench.gate.cases import SEED
 from lqpbench.bench.gate.from_bench import TURNS_KEY
-from lqpbench.bench.gate.tree_station import TreeStation
+from lqpbench.bench.gate.tree_worker import TreeWorker
 from lqpbench.bench.gate.trees import Tree
-from lqpbench.bench.plan import Plan, default_tol
-from lqpbench.bench.results import Results
-from lqpbench.bench.rows import BenchRow
-from lqpbench.bench.suites import Job, Suite, tiny_like
-from lqpbench.bench.workload import Workload
+from lqpbench.bench.measuring.accuracy import Reference
+from lqpbench.bench.measuring.layer_run import LayerRun
+from lqpbench.bench.measuring.plan import Plan, default_tol
+from lqpbench.bench.measuring.workload import Workload
+from lqpbench.bench.stored.environment import describe_environment, idle_cores, machine_name
+from lqpbench.bench.stored.results import Results
+from lqpbench.bench.stored.rows import BenchRow
+from lqpbench.bench.sweeps.suites import Job, Suite, tiny_like
+from lqpbench.processes.child import Child, ChildFailure
 from lqpbench.qp.errors import InputError
 
 
@@ -54,7 +54,7 @@ def measure_in_turns(
 
 
 def _child(layer: str, tree: Tree, plan: Plan) -> Child:
-    return Child(TreeStation, layer, tree, threads=plan.threads, memory_limit=plan.memory_limit)
+    return Child(TreeWorker, layer, tree, threads=plan.threads, memory_limit=plan.memory_limit)
 
 
 def _start(sides: Sequence[_Side]) -> None:
@@ -73,43 +73,43 @@ def _start(sides: Sequence[_Side]) -> None:
 def _measure(layer: str, job: Job, sides: Sequence[_Side], plan: Plan) -> None:
     workload = job.load()
     tiny, reference = tiny_like(workload), Reference(workload)
-    entrants = [_admit(layer, job, workload, side, plan) for side in sides]
+    runs = [_admit(layer, job, workload, side, plan) for side in sides]
     with ThreadPoolExecutor() as pool:  # Both sides load and compile at once.
-        list(pool.map(lambda one: _each([one], lambda each: each.warm_up(tiny)), entrants))
-    _each(entrants, Entrant.find_batch)
+        list(pool.map(lambda one: _each([one], lambda each: each.warm_up(tiny)), runs))
+    _each(runs, LayerRun.find_batch)
     for side in sides:
         if side.rows[-1].ok and not side.is_checked:
             _check_origins(layer, side, plan.timeout)
     for trial in range(plan.trials):
         # Going to and fro cancels a steady drift, and any gain from going first.
-        _each(entrants if trial % 2 else entrants[::-1], Entrant.take_turn)
-    _each(entrants, lambda entrant: entrant.conclude(reference))
+        _each(runs if trial % 2 else runs[::-1], LayerRun.take_turn)
+    _each(runs, lambda run: run.conclude(reference))
     idle = round(idle_cores(), 2)
-    for entrant in entrants:
-        entrant.row.idle_cores = idle
+    for run in runs:
+        run.row.idle_cores = idle
 
 
-def _admit(layer: str, job: Job, workload: Workload, side: _Side, plan: Plan) -> Entrant:
+def _admit(layer: str, job: Job, workload: Workload, side: _Side, plan: Plan) -> LayerRun:
     row = BenchRow(
         **job.case._asdict(), layer=layer, layer_tol=default_tol(layer), machine=machine_name()
     )
     side.rows.append(row)
 
-    def ask(_: Entrant) -> None:
+    def ask(_: LayerRun) -> None:
         if refusal := side.child.call("refusal", workload, timeout=plan.timeout):
             row.status, row.reason = "unsupported", refusal
 
-    entrant = Entrant(row, side.child, workload, plan)
-    _each([entrant], ask)
-    return entrant
+    run = LayerRun(row, side.child, workload, plan)
+    _each([run], ask)
+    return run
 
 
-def _each(entrants: Sequence[Entrant], act: Callable[[Entrant], None]) -> None:
-    for entrant in filter(lambda entrant: entrant.row.ok, entrants):
+def _each(runs: Sequence[LayerRun], act: Callable[[LayerRun], None]) -> None:
+    for run in filter(lambda run: run.row.ok, runs):
         try:
-            act(entrant)
+            act(run)
         except ChildFailure as failure:
-            entrant.row.status, entrant.row.reason = failure.status, failure.reason
+            run.row.status, run.row.reason = failure.status, failure.reason
 
 
 def _check_origins(layer: str, side: _Side, timeout: float) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 from lqpbench.bench.gate.figures import Benchmark, ResultSet
 from lqpbench.bench.gate.from_asv import FORMAT_VERSION, asv_benchmarks
 from lqpbench.bench.gate.from_bench import bench_benchmarks
-from lqpbench.bench.results import FILE_NAME, MAX_FILE_BYTES, load_results
+from lqpbench.bench.stored.results import FILE_NAME, MAX_FILE_BYTES, load_results
 from lqpbench.qp.errors import InputError
 
 _NOT_ASV_RESULTS = ("machine.json", "benchmarks.json")

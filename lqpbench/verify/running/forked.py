@@ -1,4 +1,4 @@
-"""A forked twin of `isolation.Child`. No layer is pickled, so closures work as they are."""
+"""A forked twin of `child.Child`. No layer is pickled, so closures work as they are."""
 
 import contextlib
 import faulthandler
@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 
 import torch
 
-from lqpbench.adapters.isolation import ChildFailure, describe_exit
-from lqpbench.adapters.serving import Channel
+from lqpbench.processes.child import ChildFailure, describe_exit
+from lqpbench.processes.serving import Channel
 
 _GRACE_SECONDS = 5.0
 

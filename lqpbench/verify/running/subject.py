@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lqpbench.adapters.isolation import Child, ChildFailure
 from lqpbench.adapters.protocol import Adapter, Capabilities
+from lqpbench.processes.child import Child, ChildFailure
 from lqpbench.qp.problem import QP
 from lqpbench.verify.running.forked import Forked, can_fork
 from lqpbench.verify.running.probe import Probe, Reply, Request

@@ -1,0 +1,1 @@
+"""Measuring the layers on one case: time, memory and accuracy."""

@@ -1,0 +1,1 @@
+"""Stored results: their format, their rows, and the folder that holds them."""

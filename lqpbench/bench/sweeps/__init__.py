@@ -1,0 +1,1 @@
+"""Suites of cases, and running them one after another or on Dask."""

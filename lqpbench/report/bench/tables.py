@@ -1,0 +1,153 @@
+"""The tables of the `bench` page."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from statistics import geometric_mean
+
+from lqpbench.bench.stored.intervals import Estimate, estimate
+from lqpbench.bench.stored.rows import BenchRow, speedup
+from lqpbench.report.bench.answer import winners
+from lqpbench.report.bench.standings import Standing, met_accuracy, required_accuracy
+from lqpbench.report.pages.document import Cell, Table, Tone, layer_cell
+from lqpbench.report.pages.units import (
+    MISSING,
+    format_bytes,
+    format_error,
+    format_ratio,
+    format_seconds,
+    format_share,
+    significant,
+)
+
+SMALLER_BATCH = "†"
+_MISSED = "✗"
+_NAMED_CASES = 6
+
+
+def overview(standings: Sequence[Standing], layers: Sequence[str]) -> Table:
+    """One line for each layer, over all the cases of one tolerance."""
+    leader = next(iter(winners(standings)), None)
+    ratios = {layer: _ratios(standings, leader, layer) for layer in layers}
+    lines: list[list[str | Cell]] = []
+    for layer in sorted(layers, key=lambda layer: geometric_mean(ratios[layer] or [1e300])):
+        rows = [row for each in standings for row in each.timed if row.layer == layer]
+        counts = len(rows), sum(row.solved_share == 1 for row in rows), sum(map(met_accuracy, rows))
+        mark = SMALLER_BATCH if any(row.scale > 1 for row in rows) else ""
+        ratio = format_ratio(geometric_mean(ratios[layer])) + mark if ratios[layer] else MISSING
+        lines.append(
+            [
+                layer_cell(layer),
+                Cell(ratio, "good" if layer == leader else ""),
+                *(_count(count, len(standings)) for count in reversed(counts)),
+                _worst(row.solution_error for row in rows),
+                _worst(row.gradient_error for row in rows),
+            ]
+        )
+    header = ["layer", f"time relative to {leader or 'the winner'}", "met the accuracy", "solved"]
+    return Table(
+        [*header, "ran", "worst solution error", "worst gradient error"],
+        lines,
+        "Time is forward plus backward: the geometric mean of the ratios, over the cases that both "
+        "layers ran. Solved: the objective and the constraints hold to 1e-6 (1e-4 in float32) on "
+        "every checked member, which a layer at a looser tolerance may miss."
+        + _if_any_smaller(standings, "Some cases ran at a smaller batch."),
+    )
+
+
+def times(standings: Sequence[Standing], layers: Sequence[str]) -> Table:
+    """Total times: a line for each case, a column for each layer."""
+    lines: list[list[str | Cell]] = [
+        [
+            standing.label,
+            *(_time_cell(standing, standing.row_of(layer)) for layer in layers),
+            format_ratio(standing.lead) if standing.lead else MISSING,
+        ]
+        for standing in standings
+    ]
+    return Table(
+        ["case", *map(layer_cell, layers), "winner's lead"],
+        lines,
+        "Median forward plus backward time for the batch. The winner is in bold, and its lead is "
+        f"over the next layer that met the accuracy. {_MISSED} Missed the accuracy."
+        + _if_any_smaller(
+            standings, "Scaled from a smaller batch; a lead compares both layers at that batch."
+        ),
+    )
+
+
+def measurements(standing: Standing) -> Table:
+    """Every figure of one case."""
+    columns: dict[str, Callable[[BenchRow], str | Cell]] = {
+        "layer": lambda row: layer_cell(row.layer),
+        "batch": lambda row: f"{row.batch_used or row.batch}{SMALLER_BATCH * (row.scale > 1)}",
+        "forward, ms": lambda row: _interval(row.time("forward")),
+        "backward, ms": lambda row: _interval(row.time("backward")),
+        "solution error": lambda row: _error_cell(row, row.solution_error),
+        "gradient error": lambda row: _error_cell(row, row.gradient_error),
+        "solved": lambda row: format_share(row.solved_share),
+        "forward peak": lambda row: format_bytes(row.forward_peak_bytes),
+        "backward peak": lambda row: format_bytes(row.backward_peak_bytes),
+        "kept": lambda row: format_bytes(row.saved_bytes),
+        "iterations": lambda row: MISSING if row.iterations is None else f"{row.iterations:.1f}",
+        "fallback": lambda row: format_share(row.fallback_share),
+        "build, ms": _construction,
+    }
+    lines = [[column(row) for column in columns.values()] for row in standing.timed]
+    return Table(list(columns), lines)
+
+
+def reasons(rows: Iterable[BenchRow], label: Callable[[BenchRow], str]) -> Table:
+    """Each distinct reason of each layer, with the cases that it applies to."""
+    cases = defaultdict(list)
+    for row in rows:
+        cases[row.layer, row.status, row.reason].append(label(row))
+    lines = []
+    for (layer, status, reason), labels in sorted(cases.items()):
+        tone: Tone = "muted" if status in ("ok", "skipped", "unsupported") else "bad"
+        more = f" and {len(labels) - _NAMED_CASES} more" if len(labels) > _NAMED_CASES else ""
+        named = "; ".join(labels[:_NAMED_CASES]) + more
+        lines.append([layer_cell(layer), Cell(status, tone), Cell(named), Cell(reason)])
+    return Table(["layer", "status", "cases", "reason"], lines)
+
+
+def _ratios(standings: Sequence[Standing], leader: str | None, layer: str) -> list[float]:
+    pairs = [(standing.row_of(leader or ""), standing.row_of(layer)) for standing in standings]
+    return [speedup(one, two).ratio for one, two in pairs if one and two and one.ok and two.ok]
+
+
+def _count(count: int, total: int) -> Cell:
+    return Cell(f"{count} of {total}", "" if count == total else "warn")
+
+
+def _if_any_smaller(standings: Sequence[Standing], footnote: str) -> str:
+    smaller = any(row.scale > 1 for standing in standings for row in standing.timed)
+    return f" {SMALLER_BATCH} {footnote}" if smaller else ""
+
+
+def _worst(errors: Iterable[float | None]) -> str:
+    return format_error(max((error for error in errors if error is not None), default=None))
+
+
+def _error_cell(row: BenchRow, error: float | None) -> Cell:
+    return Cell(format_error(error), "warn" if (error or 0) > required_accuracy(row.case) else "")
+
+
+def _time_cell(standing: Standing, row: BenchRow | None) -> Cell:
+    if row is None or not row.ok:
+        return Cell(row.status if row else MISSING, "muted")
+    missed = row not in standing.accurate
+    marks = SMALLER_BATCH * (row.scale > 1) + _MISSED * missed
+    tone: Tone = "good" if row is standing.winner else "warn" if missed else ""
+    return Cell(f"{format_seconds(row.time().median)} {marks}".strip(), tone)
+
+
+def _construction(row: BenchRow) -> str:
+    seconds = [each for each in row.construction_seconds if each > 0]
+    return _interval(estimate(seconds)) if seconds else MISSING
+
+
+def _interval(time: Estimate) -> str:
+    median, low, high = (
+        significant(1000 * seconds, 3 if seconds > 1e-3 else 2) for seconds in time
+    )
+    return median if time.low == time.high else f"{median} [{low}, {high}]"

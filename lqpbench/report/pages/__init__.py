@@ -1,0 +1,1 @@
+"""What a page is made of, and its HTML, Markdown and CSV forms."""
