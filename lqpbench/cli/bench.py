@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from lqpbench.bench.measuring.plan import PEER_TOL, Plan
 from lqpbench.cli.sweep_options import add_sweep_arguments, memory_limit, stored_limits
 from lqpbench.cli.values import PATHS, count, list_of, number, positive, seed
-from lqpbench.problems.market.options import ReadOptions, add_price_arguments, read_options
+from lqpbench.market.options import ReadOptions, add_price_arguments, read_options
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:

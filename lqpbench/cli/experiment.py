@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from lqpbench.cli.sweep_options import add_sweep_arguments, memory_limit, stored_limits
 from lqpbench.cli.values import count, list_of, number, path, positive, seed
 from lqpbench.experiments.plan import BATCH, EXPERIMENTS, OWN_LAYER, TRIALS, Effort, plan_trials
-from lqpbench.problems.market.options import ReadOptions, add_price_arguments, read_options
+from lqpbench.market.options import ReadOptions, add_price_arguments, read_options
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:

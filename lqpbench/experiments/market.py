@@ -9,12 +9,12 @@ import pandas as pd
 
 from lqpbench.experiments.garch import forecast_covariances
 from lqpbench.experiments.regression import explained_share
-from lqpbench.problems.market.factors import align, read_factors
-from lqpbench.problems.market.history import WEEKS_A_YEAR, History
-from lqpbench.problems.market.messages import listing
-from lqpbench.problems.market.options import ReadOptions
-from lqpbench.problems.market.prices import read_prices
-from lqpbench.problems.market.simulated import PAPER_ASSETS, simulate_market
+from lqpbench.market.factors import align, read_factors
+from lqpbench.market.history import WEEKS_A_YEAR, History
+from lqpbench.market.messages import listing
+from lqpbench.market.options import ReadOptions
+from lqpbench.market.prices import read_prices
+from lqpbench.market.simulated import PAPER_ASSETS, simulate_market
 from lqpbench.qp.errors import InputError
 
 _LEAST_TEST_WEEKS = 4

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from lqpbench.problems.market.history import WEEKS_A_YEAR
+from lqpbench.market.history import WEEKS_A_YEAR
 
 _TAIL = 0.025
 _RESAMPLES = 2000

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lqpbench.experiments.market import Market
 from lqpbench.experiments.regression import fit_factor_model
-from lqpbench.problems.market.history import WEEKS_A_YEAR
+from lqpbench.market.history import WEEKS_A_YEAR
 from lqpbench.qp.problem import QP
 
 _REALISED_WEEKS = 4

@@ -1,1 +1,1 @@
-"""Seeded generators, planted solutions, and readers for problem and market files."""
+"""Seeded generators, planted solutions, and readers for problem files."""

@@ -9,7 +9,7 @@ import pytest
 from lqpbench.bench.stored.results import load_results
 from lqpbench.bench.sweeps.suites import SUITES, portfolio_suite
 from lqpbench.cli.main import main
-from lqpbench.problems.market.options import ReadOptions
+from lqpbench.market.options import ReadOptions
 
 
 def status_of(words):

@@ -5,8 +5,8 @@ import pytest
 from lqpbench.experiments.market import make_market
 from lqpbench.experiments.plan import Trial
 from lqpbench.experiments.training import Training
-from lqpbench.problems.market.history import History
-from lqpbench.problems.market.simulated import simulate_market
+from lqpbench.market.history import History
+from lqpbench.market.simulated import simulate_market
 
 
 @pytest.fixture(scope="session")

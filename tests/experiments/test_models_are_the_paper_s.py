@@ -11,8 +11,8 @@ from lqpbench.experiments.garch import forecast_covariances
 from lqpbench.experiments.market import load_market
 from lqpbench.experiments.measures import MEASURES
 from lqpbench.experiments.plan import EXPERIMENTS
-from lqpbench.problems.market.options import ReadOptions
-from lqpbench.problems.market.simulated import simulate_market
+from lqpbench.market.options import ReadOptions
+from lqpbench.market.simulated import simulate_market
 
 
 def loss_on(task, samples):

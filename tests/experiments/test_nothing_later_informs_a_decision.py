@@ -6,7 +6,7 @@ import pytest
 from lqpbench import InputError
 from lqpbench.experiments.backtest import equal_weights, hold
 from lqpbench.experiments.market import load_market
-from lqpbench.problems.market.options import ReadOptions
+from lqpbench.market.options import ReadOptions
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lqpbench.problems.market.options import ReadOptions
-from lqpbench.problems.market.prices import read_prices
+from lqpbench.market.options import ReadOptions
+from lqpbench.market.prices import read_prices
 
 
 @pytest.fixture

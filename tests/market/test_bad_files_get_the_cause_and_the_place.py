@@ -4,10 +4,10 @@ import pandas as pd
 import pytest
 
 from lqpbench import InputError
-from lqpbench.problems.market import grid
-from lqpbench.problems.market.options import ReadOptions
-from lqpbench.problems.market.prices import read_prices
-from lqpbench.problems.market.table import read_table
+from lqpbench.market import grid
+from lqpbench.market.options import ReadOptions
+from lqpbench.market.prices import read_prices
+from lqpbench.market.table import read_table
 
 
 def with_line(number, text):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from lqpbench import InputError
-from lqpbench.problems.market.factors import align, read_factors
+from lqpbench.market.factors import align, read_factors
 
 SPLIT = date(2019, 2, 1)
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from lqpbench import InputError
-from lqpbench.problems.market.min_variance import describe_windows, minimum_variance_batch
-from lqpbench.problems.market.simulated import simulate_market
+from lqpbench.market.simulated import simulate_market
+from lqpbench.problems.min_variance import describe_windows, minimum_variance_batch
 
 
 @pytest.fixture(scope="module")

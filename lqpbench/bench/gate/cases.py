@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lqpbench.bench.sweeps.suites import SUITES, Suite, generated_suite, portfolio_suite
-from lqpbench.problems.market.options import ReadOptions
+from lqpbench.market.options import ReadOptions
 from lqpbench.qp.errors import InputError
 
 SEED = 0

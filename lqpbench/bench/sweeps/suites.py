@@ -12,15 +12,15 @@ from lqpbench.bench.measuring.plan import PEER_TOL
 from lqpbench.bench.measuring.workload import Workload
 from lqpbench.bench.stored.environment import fingerprint
 from lqpbench.bench.stored.rows import Case
+from lqpbench.market.options import ReadOptions
 from lqpbench.problems.generators import GENERATORS, inequality, paper
-from lqpbench.problems.market.options import ReadOptions
 from lqpbench.problems.qp_files import find_problems, read_problem
 from lqpbench.processes.child import total_memory
 from lqpbench.qp.errors import InputError
 from lqpbench.qp.problem import QP
 
 if TYPE_CHECKING:
-    from lqpbench.problems.market.history import History
+    from lqpbench.market.history import History
 
 SUITES = (*GENERATORS, "portfolio")
 DEFAULT_SIZES = {"inequality": (10, 50, 100)} | dict.fromkeys(
@@ -100,8 +100,8 @@ def portfolio_suite(
     seed: int,
 ) -> Suite:
     """Minimum variance on the first n assets of the file, or on all of them."""
-    from lqpbench.problems.market.min_variance import describe_windows, minimum_variance_batch
-    from lqpbench.problems.market.prices import read_prices
+    from lqpbench.market.prices import read_prices
+    from lqpbench.problems.min_variance import describe_windows, minimum_variance_batch
 
     _refuse_oversized("portfolio", max(sizes or [1]), batch)
     history = _simulated(sizes, seed) if prices is None else read_prices(prices, options)
@@ -147,13 +147,13 @@ def tiny_like(workload: Workload) -> Workload:
 
 
 def _simulated(sizes: Sequence[int] | None, seed: int) -> "History":
-    from lqpbench.problems.market.simulated import PAPER_ASSETS, simulate_market
+    from lqpbench.market.simulated import PAPER_ASSETS, simulate_market
 
     return simulate_market(max(sizes or [PAPER_ASSETS]), seed)[0]
 
 
 def _portfolio(history: "History", n: int, batch: int, dtype: str, seed: int) -> Workload:
-    from lqpbench.problems.market.min_variance import minimum_variance_batch
+    from lqpbench.problems.min_variance import minimum_variance_batch
 
     return Workload.of(minimum_variance_batch(history, batch, n), dtype, seed)
 

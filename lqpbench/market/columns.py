@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqpbench.problems.market.grid import Grid
-from lqpbench.problems.market.layout import Layout, simplify
-from lqpbench.problems.market.messages import listing, quoted
-from lqpbench.problems.market.numbers import is_missing, is_number
-from lqpbench.problems.market.options import ReadOptions
+from lqpbench.market.grid import Grid
+from lqpbench.market.layout import Layout, simplify
+from lqpbench.market.messages import listing, quoted
+from lqpbench.market.numbers import is_missing, is_number
+from lqpbench.market.options import ReadOptions
 from lqpbench.qp.errors import InputError
 
 # Each list is in order of preference.

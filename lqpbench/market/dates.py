@@ -7,8 +7,8 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-from lqpbench.problems.market.grid import Grid
-from lqpbench.problems.market.messages import quoted
+from lqpbench.market.grid import Grid
+from lqpbench.market.messages import quoted
 
 _ORDERS = ("dmy", "mdy", "ymd")
 # How the months start in English, German, French, Spanish, Italian, Portuguese and Dutch.

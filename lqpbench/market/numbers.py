@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lqpbench.problems.market.grid import Grid
-from lqpbench.problems.market.messages import quoted
+from lqpbench.market.grid import Grid
+from lqpbench.market.messages import quoted
 
 _MISSING = (
     "", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "nd", "<na>", ".", "-", "--", "\u2013",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from lqpbench.problems.market.history import History
+from lqpbench.market.history import History
 from lqpbench.qp.errors import InputError
 
 PAPER_ASSETS = 255

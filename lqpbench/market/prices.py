@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lqpbench.problems.market.gaps import drop_sparse, returns_across_gaps
-from lqpbench.problems.market.history import History
-from lqpbench.problems.market.messages import listing
-from lqpbench.problems.market.options import ReadOptions
-from lqpbench.problems.market.table import Table, read_table
-from lqpbench.problems.market.weeks import compound, find_weeks
+from lqpbench.market.gaps import drop_sparse, returns_across_gaps
+from lqpbench.market.history import History
+from lqpbench.market.messages import listing
+from lqpbench.market.options import ReadOptions
+from lqpbench.market.table import Table, read_table
+from lqpbench.market.weeks import compound, find_weeks
 from lqpbench.qp.errors import InputError
 
 # No asset usually moves this much in a week, or this little in percent.

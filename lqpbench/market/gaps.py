@@ -4,8 +4,8 @@ from datetime import date
 
 import pandas as pd
 
-from lqpbench.problems.market.history import WEEKS_A_YEAR, History
-from lqpbench.problems.market.messages import listing
+from lqpbench.market.history import WEEKS_A_YEAR, History
+from lqpbench.market.messages import listing
 from lqpbench.qp.errors import InputError
 
 LEAST_COVERAGE = 0.9

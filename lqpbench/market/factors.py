@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lqpbench.problems.market.gaps import LEAST_COVERAGE
-from lqpbench.problems.market.history import History
-from lqpbench.problems.market.layout import simplify
-from lqpbench.problems.market.messages import listing
-from lqpbench.problems.market.options import ReadOptions
-from lqpbench.problems.market.table import Table, read_table
-from lqpbench.problems.market.weeks import compound, find_weeks
+from lqpbench.market.gaps import LEAST_COVERAGE
+from lqpbench.market.history import History
+from lqpbench.market.layout import simplify
+from lqpbench.market.messages import listing
+from lqpbench.market.options import ReadOptions
+from lqpbench.market.table import Table, read_table
+from lqpbench.market.weeks import compound, find_weeks
 from lqpbench.qp.errors import InputError
 
 _RISK_FREE = ("rf", "riskfree", "riskfreerate")

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from statistics import mode
 
-from lqpbench.problems.market.grid import Grid, Line, make_grid
+from lqpbench.market.grid import Grid, Line, make_grid
 from lqpbench.qp.errors import InputError
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.

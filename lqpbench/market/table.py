@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lqpbench.problems.market.columns import Long, Wide, asset_name, find_columns
-from lqpbench.problems.market.dates import read_dates
-from lqpbench.problems.market.formats import read_grid
-from lqpbench.problems.market.grid import Grid, check_cells
-from lqpbench.problems.market.layout import find_layout
-from lqpbench.problems.market.numbers import has_percent_signs, read_numbers
-from lqpbench.problems.market.options import ReadOptions
+from lqpbench.market.columns import Long, Wide, asset_name, find_columns
+from lqpbench.market.dates import read_dates
+from lqpbench.market.formats import read_grid
+from lqpbench.market.grid import Grid, check_cells
+from lqpbench.market.layout import find_layout
+from lqpbench.market.numbers import has_percent_signs, read_numbers
+from lqpbench.market.options import ReadOptions
 from lqpbench.qp.errors import InputError
 
 # How French's library marks a missing return, in its factors and its portfolios alike.

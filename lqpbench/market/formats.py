@@ -12,10 +12,10 @@ from typing import IO, Any
 
 import pandas as pd
 
-from lqpbench.problems.market.grid import Grid, Line, check_bytes, check_cells, make_grid
-from lqpbench.problems.market.messages import listing
-from lqpbench.problems.market.options import ReadOptions
-from lqpbench.problems.market.text import read_text
+from lqpbench.market.grid import Grid, Line, check_bytes, check_cells, make_grid
+from lqpbench.market.messages import listing
+from lqpbench.market.options import ReadOptions
+from lqpbench.market.text import read_text
 from lqpbench.qp.errors import InputError
 
 _GZIP, _ZIP, _PARQUET, _OLD_EXCEL = b"\x1f\x8b", b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"

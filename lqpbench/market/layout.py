@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from lqpbench.problems.market.dates import readings
-from lqpbench.problems.market.grid import Grid
-from lqpbench.problems.market.messages import listing, quoted
-from lqpbench.problems.market.numbers import is_number
+from lqpbench.market.dates import readings
+from lqpbench.market.grid import Grid
+from lqpbench.market.messages import listing, quoted
+from lqpbench.market.numbers import is_number
 from lqpbench.qp.errors import InputError
 
 _DATE_NAMES = (

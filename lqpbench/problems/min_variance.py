@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from lqpbench.problems.market.history import WEEKS_A_YEAR, History
+from lqpbench.market.history import WEEKS_A_YEAR, History
 from lqpbench.qp.errors import InputError
 from lqpbench.qp.problem import QP
 

@@ -1,1 +1,0 @@
-"""Weekly returns and factors, from users' files or simulated."""
