@@ -146,11 +146,12 @@ def test_wrong_contents_name_the_file_and_the_cause(npz, arrays, message):
         read_problem(npz(**arrays))
 
 
-def test_sizes_are_refused_from_the_headers(mat, tmp_path):
+def test_sizes_are_refused_from_the_headers(tmp_path):
     with zipfile.ZipFile(tmp_path / "big.npz", "w") as archive, archive.open("P.npy", "w") as file:
         header = {"descr": "<f8", "fortran_order": False, "shape": (10**5, 10**5)}
         npy.write_array_header_1_0(file, header)
-    for path in (tmp_path / "big.npz", mat(P=sparse.csc_matrix((10**5, 10**5)))):
+    io.savemat(tmp_path / "big.mat", {"P": sparse.eye(10**5), "q": np.ones(10**5)})
+    for path in (tmp_path / "big.npz", tmp_path / "big.mat"):
         with pytest.raises(InputError, match=r"74\.5 GiB when dense, and the limit is 2 GiB"):
             read_problem(path)
 

@@ -1,0 +1,1 @@
+"""The formats of problem files. `qp_files.py` is the way in."""
