@@ -9,7 +9,7 @@ bench: install
 
 # Compile the kernels once, before two workers both try. Idle BLAS threads would spin.
 test: install
-	@$(BIN)/python -c "import lqpbench.layer.dense.engine"
+	@$(BIN)/python -m lqpbench compile
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
 
 lint: install

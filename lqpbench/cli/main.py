@@ -15,6 +15,7 @@ _COMMANDS = {
     "report": "rebuild HTML, Markdown and CSV from stored results",
     "gate": "compare two sets of results, and fail on a regression",
     "layers": "list the layers, with versions and capabilities",
+    "compile": "compile the solver now, so that no first call has to",
 }
 _USAGE_ERROR = 2
 _INTERRUPTED = 130

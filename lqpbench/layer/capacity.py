@@ -1,15 +1,12 @@
 """Refusing a problem that would not fit in memory, before anything is allocated."""
 
-from pathlib import Path
-
-import psutil
 import torch
 
 from lqpbench.native.buffers import release_spare_blocks
+from lqpbench.native.memory import available_bytes
 from lqpbench.qp.errors import TooLargeError
 from lqpbench.qp.problem import QP, RANKS
 
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _GIB = 2**30
 
 
@@ -39,9 +36,4 @@ def _available_bytes(device: torch.device) -> int | None:
     if device.type != "cpu":
         # Other devices raise an error of their own; only the CPU's is answered with a kill.
         return None
-    available = psutil.virtual_memory().available
-    try:
-        limit = int(_CONTAINER_LIMIT.read_text())
-    except (OSError, ValueError):
-        return available
-    return min(available, limit - psutil.Process().memory_info().rss)
+    return available_bytes()

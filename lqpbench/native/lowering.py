@@ -1,7 +1,7 @@
 """Lowering kernels to LLVM with numba, as its ahead-of-time compiler does.
 
-Run as `python -m lqpbench.native.lowering PART PARTS LANES ENTRY...`, it prints one part's
-object file.
+Run as `python -m lqpbench.native.lowering PART PARTS LANES TRIPLE PROCESSOR FEATURES ENTRY...`, it
+prints one part, sealed.
 """
 
 import gc
@@ -19,6 +19,7 @@ from numba.core.registry import cpu_target
 
 from lqpbench.native import target
 from lqpbench.native.language import DECLARED, Declaration, StructType
+from lqpbench.native.parts import Part
 
 # fastmath=True would also assume that there is no NaN or infinity.
 _SAFE_FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
@@ -35,7 +36,7 @@ class _Collected(JITCodeLibrary):
     def _finalize_final_module(self) -> None: ...
 
 
-def _lower_part(part: int, parts: int, entries: list[str]) -> bytes:
+def _lower_part(part: int, parts: int, processor: target.Processor, entries: list[str]) -> Part:
     for entry in entries:
         import_module(entry.rpartition(".")[0])
     with global_compiler_lock:
@@ -45,10 +46,12 @@ def _lower_part(part: int, parts: int, entries: list[str]) -> bytes:
         for declaration in [each for each in DECLARED if each.primitive] + own:
             _lower(library, declaration)
         library.finalize()
-    return _emit(library._final_module, {declaration.symbol for declaration in own})
+    return _emit(
+        library._final_module, {declaration.symbol for declaration in own}, processor.machine()
+    )
 
 
-def _emit(module: Any, exported: set[str]) -> bytes:
+def _emit(module: Any, exported: set[str], machine: binding.TargetMachine) -> Part:
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name not in exported:
             value.linkage = "internal"
@@ -56,10 +59,13 @@ def _emit(module: Any, exported: set[str]) -> bytes:
     options.loop_vectorization = options.slp_vectorization = True
     # Rows are short, so longer loop bodies would leave more to the scalar remainder.
     options.loop_interleaving = options.loop_unrolling = False
-    machine = target.host_machine()[0]
     passes = binding.create_pass_builder(machine, options)
     passes.getModulePassManager().run(module, passes)
-    return machine.emit_object(module)
+    outside = (
+        each.name for each in (*module.functions, *module.global_variables) if each.is_declaration
+    )
+    needs = [name for name in outside if not name.startswith("llvm.")]
+    return Part(machine.emit_object(module), sorted(exported), needs)
 
 
 def _lower(library: _Collected, declaration: Declaration) -> None:
@@ -104,6 +110,8 @@ def _as_c_function(library: Any, context: Any, lowered: Any, declaration: Declar
 if __name__ == "__main__":
     gc.disable()
     part, parts, target.LANES = map(int, sys.argv[1:4])
-    sys.stdout.buffer.write(_lower_part(part, parts, sys.argv[4:]))
-    sys.stdout.flush()
+    lowered = _lower_part(part, parts, target.Processor(*sys.argv[4:7]), sys.argv[7:])
+    # Not `sys.stdout`, which a start-up script may have replaced.
+    with open(1, "wb") as output:
+        output.write(lowered.sealed())
     os._exit(0)  # Freeing the compiler's objects one by one would take a second.

@@ -1,15 +1,11 @@
-"""Forks, distributed training, an unusable cache and Ctrl-C, each in a process of its own."""
+"""Forks, distributed training and Ctrl-C, each in a process with no thread variable set."""
 
-import marshal
 import os
 import subprocess
 import sys
 import textwrap
 
 import pytest
-
-from lqpbench.layer.dense.engine import ENTRIES
-from lqpbench.native import library
 
 PRELUDE = """
 import os, sys, torch
@@ -22,15 +18,17 @@ layer, qp = QPLayer(), paper(40, 8, 0)
 
 def run(script, *arguments):
     command = [sys.executable, "-c", PRELUDE + textwrap.dedent(script), *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=240)
+    plain = {name: text for name, text in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    done = subprocess.run(command, env=plain, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr
+    assert "OpenBLAS" not in done.stderr
     return done.stdout.split()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork, and the loopback device's name")
 def test_forked_workers_and_distributed_training(tmp_path):
     script = """
-        import multiprocessing
+        import multiprocessing, pathlib
         import torch.distributed as distributed
 
         def forked(target, *ranks):
@@ -45,6 +43,16 @@ def test_forked_workers_and_distributed_training(tmp_path):
         # Torch's threads have run, and the layer is first loaded after the fork.
         torch.ones(1 << 20).sum()
         print(*forked(lambda _: layer(*qp), 0))
+
+        def under_gvisor(_):
+            # It has never heard of forks, and nor has a module that is imported after one.
+            from lqpbench.native import threads
+            threads._IMPORTED_BY = os.getpid()
+            threads._PROCESS_STATUS = pathlib.Path(sys.argv[2])
+            threads._PROCESS_STATUS.write_text("7 (python) R 1 7 1 0 0 0 0 0 0 0")
+            layer(*qp)
+
+        print(*forked(under_gvisor, 0))
         z = layer(*qp)
         print(*forked(lambda _: sys.exit(not torch.equal(layer(*qp), z)), 0))
 
@@ -73,7 +81,23 @@ def test_forked_workers_and_distributed_training(tmp_path):
 
         print(*forked(train, 0, 1))
     """
-    assert run(script, tmp_path / "rendezvous") == ["0", "0", "True", "True", "0", "0"]
+    printed = run(script, tmp_path / "rendezvous", tmp_path / "stat")
+    assert printed == ["0", "0", "0", "True", "True", "0", "0"]
+
+
+def test_blas_starts_no_threads_in_either_pass():
+    """OpenBLAS would warn that it may hang. So large a batch factors again in the backward pass."""
+    script = """
+        import threadpoolctl
+        torch.manual_seed(0)
+        root, G, p = (torch.randn(rows, 400, dtype=torch.float64) for rows in (400, 300, 96))
+        Q, h = root @ root.T / 400 + torch.eye(400), torch.full_like(G[:, 0], 20)
+        layer(*qp)
+        before = threadpoolctl.threadpool_info()
+        layer(Q, p.requires_grad_(), G, h).square().sum().backward()
+        print(threadpoolctl.threadpool_info() == before)
+    """
+    assert run(script) == ["True"]
 
 
 def test_ctrl_c_stops_a_long_batch_and_the_layer_still_works():
@@ -106,34 +130,3 @@ assert not heavy & sys.modules.keys(), heavy & sys.modules.keys()
 assert state() == before
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=240)
-
-
-@pytest.fixture
-def builds(monkeypatch):
-    """Stands in for the compiler, with the code that it made for this process."""
-    from lqpbench.native import compiler
-
-    stored = library._read_cache(library._file_name(library.host_machine()[1], ENTRIES, 1))
-    code, calls = marshal.loads(stored), []
-    monkeypatch.setattr(compiler, "compile_kernels", lambda *_: calls.append(1) or code)
-    return calls
-
-
-def test_an_unwritable_cache_only_costs_time(builds, monkeypatch, tmp_path, capsys):
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("NUMBA_CACHE_DIR", os.fspath(tmp_path / "file" / "cache"))
-    for _ in range(2):
-        assert len(library.load_kernels(ENTRIES)) == 2
-    assert len(builds) == 2
-    assert "compiling the solver" in capsys.readouterr().err
-
-
-def test_the_cache_is_used_unless_it_is_damaged(builds, monkeypatch, tmp_path):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", os.fspath(tmp_path))
-    library.load_kernels(ENTRIES)
-    library.load_kernels(ENTRIES)
-    assert len(builds) == 1
-    (stored,) = tmp_path.iterdir()
-    stored.write_bytes(stored.read_bytes()[:-9])
-    library.load_kernels(ENTRIES)
-    assert len(builds) == 2

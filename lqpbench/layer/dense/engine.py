@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Sequence
-from contextlib import nullcontext
+from functools import cache
 from math import prod
 from typing import Any
 
@@ -20,7 +20,7 @@ from lqpbench.layer.dense.workspace import (
 from lqpbench.layer.gradients import Gradients, matrix_gradient
 from lqpbench.native.buffers import empty_tensor
 from lqpbench.native.library import Kernel, load_kernels
-from lqpbench.native.threads import run_together, serial_blas
+from lqpbench.native.threads import run_together
 from lqpbench.qp.errors import InputError
 from lqpbench.qp.problem import QP, holds_one_member
 from lqpbench.qp.settings import Settings
@@ -31,8 +31,6 @@ __all__ = ["differentiate", "kept_size", "scratch_bytes", "solve"]
 # it returns to Python to notice Ctrl-C.
 _THREAD_WORK = 2000
 _SLICE_WORK = 2e11
-# Up to this many variables and rows, BLAS starts no threads of its own.
-_SERIAL_SIZE = 32
 # Each member has a factor of its own, which together would dwarf a shared Q.
 _MOST_BYTES_FOR_SHARED_Q = 64 << 20
 # Up to this many entries, summing the members' gradients beats setting up a matrix product.
@@ -44,7 +42,10 @@ ENTRIES = (
     f"{__package__}.kernels.backward.differentiate_members",
 )
 
-_solve_members, _differentiate_members = load_kernels(ENTRIES)
+
+@cache
+def _kernels() -> list[Kernel]:
+    return load_kernels(ENTRIES)
 
 
 def kept_size(qp: QP, count: int) -> int:
@@ -63,7 +64,6 @@ def solve(
 ) -> tuple[Answer, bool]:
     """Solve every member, keeping factors if `keep`. Also returns whether all were solved."""
     call = _Call(qp, batch, settings.ridge)
-    n, _, rows = call.sizes
     job = call.job
     answer = empty_answer(qp, batch, kept_size(qp, job.count) if keep else 0, empty_tensor)
     call.point_at(answer)
@@ -73,8 +73,7 @@ def solve(
         job.start_z = call.address(start.z.expand_as(answer.z))
         job.start_duals = call.address(start.duals.expand_as(answer.duals))
         job.polish = start.polish
-    with serial_blas if n + rows > _SERIAL_SIZE else nullcontext():
-        return answer, call.run(_solve_members) == 0
+    return answer, call.run(_kernels()[0]) == 0
 
 
 def differentiate(
@@ -104,7 +103,7 @@ def differentiate(
         job.grad_Q, job.grad_p, job.grad_G, job.grad_h,
         job.grad_A, job.grad_b, job.grad_lb, job.grad_ub,
     ) = map(call.address, gradients)  # fmt: skip
-    call.run(_differentiate_members)
+    call.run(_kernels()[1])
     for i in summed:
         gradients[i] = matrix_gradient(_MATRICES[i], qp, answer, gradients[1], gradients[i + 1])
     return gradients
