@@ -46,3 +46,7 @@ class Settings:
         if self.tol is not None:
             return float(self.tol)
         return 1e-9 if dtype is torch.float64 else 1e-6
+
+    def conflict_tolerance(self, dtype: torch.dtype) -> float:
+        """The share of their size by which constraints may conflict, as typed decimals do."""
+        return 1e-7 if self.tol is None and dtype is torch.float64 else self.tolerance(dtype)
