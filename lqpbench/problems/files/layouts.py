@@ -18,7 +18,7 @@ _BLOCKS = _COMMON | {name: name for name in (*RANKS, "l", "u")}
 _PIQP = {"P": "Q", "c": "p", "A": "A", "b": "b", "G": "G", "h_l": "lower", "h_u": "upper"}
 _PIQP |= {"x_l": "lb", "x_u": "ub", "h": "upper", "x_lb": "lb", "x_ub": "ub"}
 _PROXSUITE = _COMMON | {"H": "Q", "g": "p", "C": "G", "l": "lower", "u": "upper"}
-_PROXSUITE |= {"l_box": "lb", "u_box": "ub"}
+_PROXSUITE |= {"l_box": "lb", "u_box": "ub", "lb": "lb", "ub": "ub"}
 # Other tools' names for constraints, without case or underscores. Ignoring one would solve a
 # different problem.
 _FOREIGN = re.compile(

@@ -37,8 +37,8 @@ def read_model(path: Path) -> dict[str, Array]:
         status = highs.readModel(str(copy))
     faults = [" ".join(line.split()[1:]) for line in log if line.startswith(("ERROR", "WARNING"))]
     if status == highspy.HighsStatus.kError or (faults := list(filter(_changes_model, faults))):
-        reason = faults[0].replace(str(copy), path.name) if faults else "cannot be parsed"
-        raise ValueError(f"HiGHS: {reason}")
+        reason = (faults or ["no reason given"])[0].replace(str(copy), path.name).split(" | ")[0]
+        raise InputError(f"HiGHS cannot read it whole ({reason}); correct that, or save it again.")
     model = highs.getModel()
     lp, hessian, n = model.lp_, model.hessian_, model.lp_.num_col_
     if n == 0:
@@ -56,7 +56,7 @@ def read_model(path: Path) -> dict[str, Array]:
     Q.eliminate_zeros()
     arrays = {"H": (sign * Q).tocoo(), "g": sign * np.array(lp.col_cost_), "C": C.tocoo()}
     arrays |= {"l": np.array(lp.row_lower_), "u": np.array(lp.row_upper_)}
-    box = {"l_box": np.array(lp.col_lower_), "u_box": np.array(lp.col_upper_)}
+    box = {"lb": np.array(lp.col_lower_), "ub": np.array(lp.col_upper_)}
     return arrays | {name: bound for name, bound in box.items() if np.isfinite(bound).any()}
 
 
