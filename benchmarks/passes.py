@@ -1,8 +1,7 @@
 """The time of each pass, and the peak memory of a process that runs both."""
 
 import gc
-import resource
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 
 from .grid import GRID, SUITE, OnGrid
@@ -34,7 +33,10 @@ def _build(layer, n, batch, tol):
     from lqpbench.processes.child import total_memory
 
     # asv has no memory limit, and a case too large for a layer must not take the machine down.
-    resource.setrlimit(resource.RLIMIT_DATA, (total_memory(), total_memory()))
+    with suppress(ImportError):
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_DATA, (total_memory(), total_memory()))
     adapter, workload = get_adapter(layer), generate(SUITE, n, batch)
     if adapter.version() is None:
         raise NotImplementedError(f"not installed; run: {adapter.install_hint()}")

@@ -31,6 +31,7 @@ class Capabilities:
         dtypes: the dtypes that it accepts, by name.
         infinite_bounds: whether lb, ub and h may hold infinities.
         shared_inputs: whether an input may come without a batch dimension.
+        sparse: whether Q, G and A may be torch sparse tensors; if not, it gets dense copies.
         accuracy: the relative error that it aims for in float64; None leaves it to the checker.
     """
 
@@ -39,6 +40,7 @@ class Capabilities:
     dtypes: tuple[str, ...] = _DTYPES
     infinite_bounds: bool = True
     shared_inputs: bool = True
+    sparse: bool = False
     accuracy: float | None = None
 
     def __post_init__(self) -> None:
@@ -63,7 +65,8 @@ class Capabilities:
         dtype = str(qp.Q.dtype).removeprefix("torch.")
         if dtype not in self.dtypes:
             return f"does not take {dtype}"
-        if not self.infinite_bounds and any(t.isinf().any() for t in present.values()):
+        limits = [present[name] for name in ("h", "lb", "ub") if name in present]
+        if not self.infinite_bounds and any(limit.isinf().any() for limit in limits):
             return "does not take infinite bounds"
         if not self.shared_inputs and qp.shared():
             return "does not take shared inputs"

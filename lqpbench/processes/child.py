@@ -6,19 +6,18 @@ process, such as a Dask worker, may start them.
 
 import contextlib
 import os
-import select
+import selectors
 import signal
-import socket
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import psutil
 
+from lqpbench.processes import launching
 from lqpbench.processes.serving import Channel
 
 _THREAD_VARIABLES = (
@@ -29,17 +28,12 @@ _THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
     "RAYON_NUM_THREADS",
 )
-_START_SECONDS = 180.0
 _POLL_SECONDS = 0.02
 _POLLS_PER_CENSUS = 25
 _OUTPUT_TAIL_BYTES = 2000
-# Reads a pipe that only the parent holds, so it wakes however the parent ends, and then kills
-# its process group: the child, and whatever that has started.
-_GUARD = ("/bin/sh", "-c", "trap '' HUP; read line; kill -s KILL 0")
-_BOOTSTRAP = (
-    "import sys; sys.path[:] = sys.argv[2:]; "
-    "from lqpbench.processes.serving import serve; serve(int(sys.argv[1]))"
-)
+_SIGKILL = 9
+# Windows ends a process that faults with a code above this.
+_WINDOWS_FAULT = 0xC0000000
 
 
 class ChildFailure(Exception):
@@ -68,6 +62,8 @@ class Child:
     Args:
         threads: set through the environment, before any library loads; None inherits it.
         memory_limit: resident bytes of the child and its descendants; None is half the machine's.
+        fork: copy this process, if `launching.can_fork()`. The factory and its arguments then need
+            not pickle, and `threads` has no effect.
     """
 
     def __init__(
@@ -76,11 +72,13 @@ class Child:
         *arguments: Any,
         threads: int | None = None,
         memory_limit: int | None = None,
+        fork: bool = False,
     ) -> None:
-        self._recipe = (factory, arguments)
+        self.forks = fork
+        self._build = partial(factory, *arguments)
         self._threads = threads
         self._memory_limit = memory_limit or total_memory() // 2
-        self._process: psutil.Popen | None = None
+        self._process: psutil.Process | None = None
         self._cleanup = contextlib.ExitStack()
         self._paused: list[psutil.Process] = []
         self._ready = False
@@ -99,31 +97,28 @@ class Child:
         """Launch the process without waiting for it, so that several can load at once."""
         if self._process is not None:
             return
-        guard = self._launch(_GUARD, stdin=subprocess.PIPE, process_group=0)
-        self._output = self._cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        ours, theirs = socket.socketpair()
-        self._channel = Channel(self._cleanup.enter_context(ours))
-        threads = dict.fromkeys(_THREAD_VARIABLES, str(self._threads)) if self._threads else {}
-        with theirs:
-            self._process = self._launch(
-                (sys.executable, "-c", _BOOTSTRAP, str(theirs.fileno()), *map(str, sys.path)),
-                stdin=subprocess.DEVNULL,
-                stdout=self._output,
-                stderr=self._output,
-                pass_fds=[theirs.fileno()],
-                env={**os.environ, **threads},
-                process_group=guard.pid,
-            )
-        self._cleanup.callback(_kill_group, guard.pid)
-        with contextlib.suppress(ConnectionError):  # Waiting for the reply reports an early end.
-            self._channel.send(self._recipe)
+        cleanup = self._cleanup
+        self._output = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        if self.forks:
+            self._process, connection = launching.fork(self._build, self._output, cleanup)
+        else:
+            threads = dict.fromkeys(_THREAD_VARIABLES, str(self._threads)) if self._threads else {}
+            self._process, connection = launching.spawn(threads, self._output, cleanup)
+        # A copy shares this process's pages, which are not its own use.
+        self._inherited_bytes = _resident_bytes(self._process) if self.forks else 0
+        self._channel = Channel(connection)
+        self._reply = cleanup.enter_context(selectors.DefaultSelector())
+        self._reply.register(connection, selectors.EVENT_READ)
+        if not self.forks:
+            with contextlib.suppress(ConnectionError):  # Waiting for the reply reports an end.
+                self._channel.send(self._build)
 
     def wait_until_ready(self) -> None:
         """Start the process if need be, and wait for the factory. Raises `ChildFailure`."""
         self.start()
         if not self._ready:
             try:
-                self._exchange(None, _START_SECONDS)
+                self._exchange(None, launching.START_SECONDS)
             except ChildFailure:
                 self.close()
                 raise
@@ -134,7 +129,7 @@ class Child:
 
         The time that the process takes to start does not count towards `timeout`.
         """
-        self._signal_paused(signal.SIGCONT)
+        self._each_paused(psutil.Process.resume)
         self._paused = []
         self.wait_until_ready()
         return self._exchange((method, arguments), timeout)
@@ -142,17 +137,12 @@ class Child:
     def pause(self) -> None:
         """Stop the child until the next call, so that its idle threads cannot spin."""
         self._paused = self._family()
-        self._signal_paused(signal.SIGSTOP)
+        self._each_paused(psutil.Process.suspend)
 
     def close(self) -> None:
         """End the child and all that it has started."""
         self._process, self._ready, self._paused = None, False, []
         self._cleanup.close()
-
-    def _launch(self, command: tuple[str, ...], **options: Any) -> psutil.Popen:
-        process = psutil.Popen(command, **options)
-        self._cleanup.callback(_reap, process)
-        return process
 
     def _exchange(self, request: Any, timeout: float) -> Any:
         try:
@@ -175,35 +165,35 @@ class Child:
         """Return once a reply waits, unless a limit is passed first."""
         assert self._process is not None
         deadline, polls, family = time.monotonic() + timeout, 0, [self._process]
-        reply = select.poll()
-        reply.register(self._channel.socket, select.POLLIN)
-        while not reply.poll(1000 * _POLL_SECONDS):
-            if self._process.poll() is not None:
+        while not self._reply.select(_POLL_SECONDS):
+            if self._exit_code(0) is not None:
                 raise EOFError
             if time.monotonic() > deadline:
                 raise ChildFailure("timeout", f"no answer within {timeout:g} s")
             if (polls := polls + 1) % _POLLS_PER_CENSUS == 0:
                 family = self._family()
-            if sum(map(_resident_bytes, family)) > self._memory_limit:
+            if sum(map(_resident_bytes, family)) > self._memory_limit + self._inherited_bytes:
                 limit = f"{self._memory_limit / 2**30:.3g} GiB"
                 raise ChildFailure("memory", f"used more than the memory limit of {limit}")
 
     def _family(self) -> list[psutil.Process]:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            if self._process is not None:
-                return [self._process, *self._process.children(recursive=True)]
-        return []
+        return [] if self._process is None else launching.family_of(self._process)
 
-    def _signal_paused(self, number: int) -> None:
+    def _each_paused(self, act: Callable[[psutil.Process], None]) -> None:
         for process in self._paused:
             with contextlib.suppress(psutil.NoSuchProcess):
-                process.send_signal(number)
+                act(process)
 
-    def _describe_end(self) -> ChildFailure:
+    def _exit_code(self, patience: float) -> int | None:
+        """None if the process is still running after that many seconds."""
         assert self._process is not None
         try:
-            code = int(self._process.wait(timeout=5))
+            return int(self._process.wait(timeout=patience) or 0)
         except psutil.TimeoutExpired:
+            return None
+
+    def _describe_end(self) -> ChildFailure:
+        if (code := self._exit_code(5)) is None:
             return ChildFailure("crash", "the process stopped answering")
         self._output.seek(max(0, self._output.seek(0, os.SEEK_END) - _OUTPUT_TAIL_BYTES))
         output = self._output.read().decode(errors="replace").strip()
@@ -212,10 +202,12 @@ class Child:
 
 def describe_exit(code: int) -> str:
     """How a process ended, from its exit code, which is negative for a signal."""
-    if code == -signal.SIGKILL:
+    if code == -_SIGKILL:
         return "the process was killed (SIGKILL), as the system does when memory runs out"
     if code < 0:
         return f"the process died of signal {-code} ({signal.strsignal(-code)})"
+    if code > _WINDOWS_FAULT:
+        return f"the process died of fault {code:#x}"
     return f"the process exited with status {code}"
 
 
@@ -233,13 +225,3 @@ def _resident_bytes(process: psutil.Process) -> int:
         return process.memory_info().rss
     except psutil.NoSuchProcess:
         return 0
-
-
-def _kill_group(group: int) -> None:
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.killpg(group, signal.SIGKILL)
-
-
-def _reap(process: psutil.Popen) -> None:
-    with process, contextlib.suppress(psutil.NoSuchProcess):
-        process.kill()

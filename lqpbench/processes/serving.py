@@ -2,15 +2,22 @@
 
 import contextlib
 import faulthandler
+import os
 import pickle
 import socket
 import struct
+import threading
 import traceback
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import psutil
+
+LOOPBACK = "127.0.0.1"
+TOKEN_VARIABLE = "LQPBENCH_CHILD_TOKEN"
+PARENT_VARIABLE = "LQPBENCH_PARENT"
 _LENGTH = struct.Struct("!Q")
 _STALL_SECONDS = 120.0
 _MAX_REASON_CHARACTERS = 400
@@ -47,23 +54,52 @@ class Channel:
         return data
 
 
-def serve(descriptor: int) -> None:
-    """Build the object that the first message describes, then answer calls until killed."""
-    faulthandler.enable()
-    with contextlib.suppress(OSError):  # If memory runs out, the kernel should pick this process.
-        Path("/proc/self/oom_score_adj").write_text("1000")
+def serve_by_descriptor(descriptor: int) -> None:
     connection = socket.socket(fileno=descriptor)
     connection.set_inheritable(False)
+    _serve(connection)
+
+
+def serve_by_port(port: int) -> None:
+    connection = socket.create_connection((LOOPBACK, port))
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+    connection.sendall(os.environ.pop(TOKEN_VARIABLE).encode())
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    _serve(connection)
+
+
+def serve_after_fork(
+    build: Callable[[], Any], connection: socket.socket, output: IO[bytes]
+) -> None:
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    for descriptor in (1, 2):
+        os.dup2(output.fileno(), descriptor)
+    # OpenMP's workers do not survive a fork, but a new thread gets new ones.
+    server = threading.Thread(target=_serve, args=(connection, build))
+    server.start()
+    server.join()
+
+
+def _serve(connection: socket.socket, build: Callable[[], Any] | None = None) -> None:
+    """Build the object, by default as the first message says, then answer calls until killed."""
+    faulthandler.enable(2)
+    with contextlib.suppress(OSError):  # If memory runs out, the kernel should pick this process.
+        Path("/proc/self/oom_score_adj").write_text("1000")
     channel = Channel(connection, stall=None)
     served: list[Any] = []
-    _answer(channel, partial(_build, channel, served))
+    _answer(channel, lambda: served.append((build or channel.receive())()))
     while True:
         _answer(channel, partial(_dispatch, channel, served))
 
 
-def _build(channel: Channel, served: list[Any]) -> None:
-    factory, arguments = channel.receive()
-    served.append(factory(*arguments))
+def _end_with_parent() -> None:
+    """Without a process group. Compiled code that holds the interpreter's lock delays this."""
+    me = psutil.Process()
+    with contextlib.suppress(psutil.NoSuchProcess):
+        psutil.Process(int(os.environ.pop(PARENT_VARIABLE))).wait()
+    for process in (*me.children(recursive=True), me):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.kill()
 
 
 def _dispatch(channel: Channel, served: list[Any]) -> Any:

@@ -12,7 +12,7 @@ import psutil
 
 from lqpbench.bench.stored.environment import describe_environment
 from lqpbench.bench.stored.store import open_store
-from lqpbench.bench.sweeps.sweep import run_sweep
+from lqpbench.bench.sweeps.sweep import run_sweep, show_progress
 from lqpbench.processes.child import Child
 
 ROOT = Path(__file__).parents[2]
@@ -44,7 +44,7 @@ class Servant:
         return lambda: None
 
     def crash(self):
-        os.kill(os.getpid(), signal.SIGSEGV)
+        signal.raise_signal(signal.SIGSEGV)
 
     def leave(self):
         os._exit(7)
@@ -107,7 +107,9 @@ def count_in_a_child(unit):
     return [{"value": value, "start": start, "end": time.time()}]
 
 
-def sweep(folder, units=4, work=count_in_a_child, scheduler=None, environment=None):
+def sweep(
+    folder, units=4, work=count_in_a_child, scheduler=None, environment=None, say=show_progress
+):
     folder = Path(folder)
     with open_store(
         folder / "out",
@@ -118,6 +120,6 @@ def sweep(folder, units=4, work=count_in_a_child, scheduler=None, environment=No
         seeds=[0],
     ) as store:
         named = {f"unit {number}": (number, folder) for number in range(units)}
-        run_sweep(store, named, work, scheduler)
+        run_sweep(store, named, work, scheduler, say)
         store.finish()
     return store.results

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -6,12 +7,17 @@ import psutil
 import pytest
 
 from lqpbench.processes.child import Child, ChildFailure
+from lqpbench.processes.launching import can_fork
 from tests.bench.plain_work import ENVIRONMENT, Servant, all_ended, published_pids, wait_for
 
 
-@pytest.fixture
-def child():
-    with Child(Servant, 10, threads=3, memory_limit=150 << 20) as child:
+@pytest.fixture(params=["spawned", "forked", "without process groups"])
+def child(request, monkeypatch):
+    if (fork := request.param == "forked") and not can_fork():
+        pytest.skip("fork is not safe here")
+    if request.param == "without process groups":
+        monkeypatch.delattr(os, "killpg", raising=False)
+    with Child(Servant, 10, threads=3, memory_limit=150 << 20, fork=fork) as child:
         yield child
 
 
@@ -23,7 +29,7 @@ def failure_of(child, method, *arguments, timeout=60):
 
 def test_a_child_keeps_its_state_and_gets_its_threads(child):
     assert [child.call("add", 1, timeout=60) for _ in range(2)] == [11, 12]
-    for name in ("OMP", "MKL", "OPENBLAS", "NUMBA", "RAYON"):
+    for name in () if child.forks else ("OMP", "MKL", "OPENBLAS", "NUMBA", "RAYON"):
         assert child.call("variable", f"{name}_NUM_THREADS", timeout=60) == "3"
 
 
@@ -101,11 +107,13 @@ def test_closing_leaves_no_process_and_no_open_file():
     assert (set(me.children()), me.num_fds()) == before
 
 
-def test_busy_and_paused_children_die_with_a_killed_parent(tmp_path):
-    code = """
+@pytest.mark.parametrize("fork", {False, can_fork()})
+def test_busy_and_paused_children_die_with_a_killed_parent(tmp_path, fork):
+    code = f"""
 from lqpbench.processes.child import Child
+from lqpbench.processes.launching import can_fork
 from tests.bench.plain_work import Servant, publish
-idle, busy = Child(Servant), Child(Servant)
+idle, busy = Child(Servant, fork={fork}), Child(Servant, fork={fork})
 publish("idle", str(idle.call("pid", timeout=60)))
 idle.pause()
 busy.call("hang", "busy", timeout=600)

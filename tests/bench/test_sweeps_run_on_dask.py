@@ -90,6 +90,33 @@ def test_a_worker_with_other_software_is_refused(scheduler, tmp_path, part, name
     assert load_results(tmp_path / "out").rows == []
 
 
+def test_a_sweep_says_what_it_waits_for_and_goes_on_without_a_paused_worker(scheduler, tmp_path):
+    def limit_memory(limit, dask_worker):
+        dask_worker.memory_manager.memory_limit = limit
+
+    def resume_one_when_told(message):
+        said.append(message)
+        if message.startswith("Every Dask worker has paused"):
+            client.run(limit_memory, 2**40, workers=[first])
+
+    def statuses():
+        return {worker["status"] for worker in client.scheduler_info()["workers"].values()}
+
+    said = []
+    with distributed.Client(scheduler, set_as_default=False) as client:
+        client.wait_for_workers(2)
+        first, second = client.nthreads()
+        try:
+            client.run(limit_memory, 1)
+            wait_for(lambda: statuses() == {"paused"})
+            results = sweep(tmp_path, units=2, scheduler=scheduler, say=resume_one_when_told)
+        finally:
+            client.run(limit_memory, 2**40)
+    assert "--memory-limit" in said[0]
+    assert [row["value"] for row in results.rows] == [100, 101]
+    assert not any(f"on {second}" in message for message in said)
+
+
 def test_an_absent_scheduler_is_a_clear_error(tmp_path, monkeypatch):
     monkeypatch.setattr("lqpbench.bench.sweeps.cluster._CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:

@@ -11,7 +11,7 @@ import torch
 
 from lqpbench.verify import check_layer
 from lqpbench.verify.running import subject
-from lqpbench.verify.running.forked import can_fork
+from lqpbench.verify.running.subject import can_fork
 from lqpbench.verify.strategies import Recipe, plant
 from tests.verify.sound import in_backward, sound
 
@@ -61,8 +61,12 @@ def test_a_hang_is_a_failure_and_ends_the_run():
 @needs_fork
 def test_a_pool_that_hangs_only_after_a_fork_is_not_blamed(monkeypatch):
     through_a_pool(**SMALL._asdict())
-    hurried = subject.Forked.call
-    monkeypatch.setattr(subject.Forked, "call", lambda *args, timeout: hurried(*args, timeout=0.3))
+    patient = subject.Child.call
+
+    def hurried(child, *arguments, timeout):
+        return patient(child, *arguments, timeout=0.3 if child.forks else timeout)
+
+    monkeypatch.setattr(subject.Child, "call", hurried)
     assert check_layer(through_a_pool, problems=SMALL)
 
 

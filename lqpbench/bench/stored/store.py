@@ -1,15 +1,16 @@
 """A results folder that one run owns, fills unit by unit, and can resume."""
 
-import fcntl
 import itertools
 import os
 import shlex
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from lqpbench.bench.stored.results import (
     FILE_NAME,
@@ -22,6 +23,7 @@ from lqpbench.bench.stored.results import (
 from lqpbench.qp.errors import InputError
 
 _DEFAULT_PARENT = Path("results")
+_LOCK_NAME = ".lock"
 _SHOWN_DIFFERENCES = 5
 _REPORT_FILES = ("index.html", "report.md", "report.csv")
 
@@ -120,23 +122,29 @@ def _claim(folder: Path, wanted: Results, locks: ExitStack) -> Store:
 
 
 def _lock(folder: Path, locks: ExitStack) -> None:
-    """Lock the folder itself: the kernel lets go however the process ends."""
+    """The system lets go of the lock however the process ends."""
+    path = folder / _LOCK_NAME
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder, os.O_RDONLY)
     except OSError as error:
         raise InputError(
             f"cannot use {folder} as the results folder: {error.strerror}; choose another --out."
         ) from None
-    locks.callback(os.close, descriptor)
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+        locks.enter_context(FileLock(path).acquire(timeout=0))
+    except Timeout:
         raise InputError(
             f"another run is writing to {folder}; wait for it to end, or choose another --out."
         ) from None
-    except OSError:
+    except (OSError, NotImplementedError):
         print(f"warning: {folder} cannot be locked; start only one run on it.", file=sys.stderr)
+    else:
+        locks.callback(_remove_quietly, path)
+
+
+def _remove_quietly(path: Path) -> None:
+    with suppress(OSError):  # Windows refuses while it is held, and filelock removes it there.
+        path.unlink()
 
 
 def _refuse_mixing(folder: Path, stored: Results, wanted: Results) -> None:

@@ -1,6 +1,7 @@
 """Running a sweep's units on Dask workers: one unit on each worker at a time."""
 
 import threading
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import CancelledError
@@ -63,6 +64,7 @@ class _Dispatcher:
         self._waiting = deque(units)
         self._running: dict[str, tuple[str, Any]] = {}
         self._attempts: Counter[str] = Counter()
+        self._paused: set[str] = set()
 
     def run(self) -> _Outcomes:
         while self._waiting or self._running:
@@ -77,21 +79,47 @@ class _Dispatcher:
                 yield from self._collect(worker)
 
     def _dispatch(self) -> None:
-        workers = set(self._client.nthreads())
+        # A lambda travels whole, so the scheduler needs no lqpbench.
+        statuses = self._client.run_on_scheduler(
+            lambda dask_scheduler: {k: w.status.name for k, w in dask_scheduler.workers.items()}
+        )
+        workers = set(statuses)
         for worker in self._running.keys() - workers:
             self._retry(worker)
         if not workers:
             self._progress("Waiting for a Dask worker; start one with `dask worker ADDRESS`.")
             self._client.wait_for_workers(1)
             return
-        for worker in sorted(workers - self._running.keys())[: len(self._waiting)]:
+        self._leave_paused({worker for worker in workers if statuses[worker] == "paused"}, workers)
+        ready = {worker for worker in workers if statuses[worker] == "running"}
+        for worker in sorted(ready - self._running.keys())[: len(self._waiting)]:
             name = self._waiting.popleft()
             self._progress(f"{name} on {worker} ...")
             task = _Task(self._work, self._units[name], self._results.environment)
             self._running[worker] = name, self._client.submit(task, workers=[worker], pure=False)
+        if not self._running:
+            time.sleep(_POLL_SECONDS)
         with suppress(TimeoutError):
             futures = [future for _, future in self._running.values()]
             distributed.wait(futures, timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
+
+    def _leave_paused(self, paused: set[str], workers: set[str]) -> None:
+        """A worker that is short of memory ends the unit in hand, but starts no other."""
+        for worker in paused & self._running.keys():
+            name, future = self._running[worker]
+            if not self._client.call_stack(keys=[future.key]) and not future.done():
+                del self._running[worker]
+                future.cancel()
+                self._waiting.appendleft(name)
+        if paused != self._paused and paused == workers:
+            self._progress(
+                "Every Dask worker has paused itself for lack of memory. Waiting for one to "
+                "resume; restart them with a higher `dask worker --memory-limit`, or start another."
+            )
+        else:
+            for worker in sorted(paused - self._paused):
+                self._progress(f"{worker} has paused itself for lack of memory; the others go on.")
+        self._paused = paused
 
     def _collect(self, worker: str) -> _Outcomes:
         name, future = self._running[worker]

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lqpbench.adapters.protocol import Adapter, Capabilities
+from lqpbench.processes import launching
 from lqpbench.processes.child import Child, ChildFailure
 from lqpbench.qp.problem import QP
-from lqpbench.verify.running.forked import Forked, can_fork
 from lqpbench.verify.running.probe import Probe, Reply, Request
 
 _SECOND_OPINION_SECONDS = 20.0
@@ -57,9 +57,11 @@ class Subject:
         self.calls, self.crashes, self.hung = 0, 0, False
         self._adapter, self._tol, self._timeout = adapter, tol, timeout
         self._probe = Probe(adapter)
-        self._process: Forked | Child | None = None
-        if isolate:
-            self._process = Forked(self._probe) if can_fork() else self._fresh_process()
+        self._process: Child | None = None
+        if isolate and can_fork():
+            self._process = Child(Probe, adapter, fork=True)
+        elif isolate:
+            self._process = self._fresh_process()
 
     def close(self) -> None:
         if self._process is not None:
@@ -104,7 +106,7 @@ class Subject:
 
     def _second_opinion(self, request: Request) -> Reply | None:
         """A thread pool that a fork left without threads hangs, which is no fault of the layer."""
-        if not isinstance(self._process, Forked) or (fresh := self._fresh_process()) is None:
+        if not (self._process and self._process.forks) or (fresh := self._fresh_process()) is None:
             return None
         self._process = fresh
         try:
@@ -120,6 +122,11 @@ class Subject:
         except Exception:
             return None
         return child
+
+
+def can_fork() -> bool:
+    """Accelerators do not work in a forked process."""
+    return launching.can_fork() and not torch.accelerator.is_available()
 
 
 def _unpack(adapter: bytes) -> Any:
