@@ -47,7 +47,7 @@ def empty_answer(
     qp: QP, batch: tuple[int, ...], factor_size: int, empty: Callable[..., Tensor] | None = None
 ) -> Answer:
     """`empty(shape, dtype=...)` allocates; by default it is torch's own, on Q's device."""
-    Q, n, empty = qp.Q, qp.n, empty or qp.Q.new_empty
+    Q, n, empty = qp.Q, qp.n, empty or qp.p.new_empty
     size = n + qp.m + qp.k
     return Answer(
         empty((*batch, n), dtype=Q.dtype),

@@ -1,5 +1,6 @@
 """`QPLayer` and `solve_qp`."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
@@ -13,7 +14,13 @@ from lqpbench.layer.autograd import differentiable_solve
 from lqpbench.layer.failures import as_solution
 from lqpbench.layer.operators import traceable_solve
 from lqpbench.layer.structure import low_rank
-from lqpbench.layer.structure.forms import densified, standard_form
+from lqpbench.layer.structure.forms import (
+    check_route,
+    dense_if_required,
+    densified,
+    has_sparse,
+    standard_form,
+)
 from lqpbench.qp.checks import Bound, check_inputs
 from lqpbench.qp.errors import InputError, SolveError
 from lqpbench.qp.matrices import Diagonal, LowRank, Sparse
@@ -36,6 +43,8 @@ class QPLayer(nn.Module):
         fallback: whether members left unsolved go to PIQP.
         check_convexity: whether to test Q. Turn it off only if Q is semidefinite by construction.
         ridge: added to Q's diagonal. It gives a linear program a useful gradient.
+        route: "dense", "sparse" or "low_rank" to force one, or "auto" for the one predicted to be
+            fastest.
     """
 
     def __init__(
@@ -48,6 +57,7 @@ class QPLayer(nn.Module):
         fallback: bool = True,
         check_convexity: bool = True,
         ridge: float = 0.0,
+        route: str = "auto",
     ) -> None:
         super().__init__()
         self._settings = Settings(
@@ -58,6 +68,7 @@ class QPLayer(nn.Module):
             fallback=fallback,
             check_convexity=check_convexity,
             ridge=ridge,
+            route=route,
         )
 
     def forward(
@@ -76,7 +87,8 @@ class QPLayer(nn.Module):
         """Return z (..., n).
 
         The shapes are Q (..., n, n), p (..., n), G (..., k, n), h (..., k), A (..., m, n),
-        b (..., m), and lb, ub (..., n) or numbers. Leading dimensions broadcast.
+        b (..., m), and lb, ub (..., n) or numbers. Leading dimensions broadcast. Q, G and A may be
+        COO or CSR tensors, and Q a `Diagonal` or a `LowRank`.
         """
         return _solve((Q, p, G, h, A, b, lb, ub), self._settings, warm_start)[1].z
 
@@ -127,6 +139,8 @@ def _solve(
     qp, batch = check_inputs(
         standard_form("Q", Q), p, standard_form("G", G), h, standard_form("A", A), b, lb, ub
     )
+    if settings.route != "auto":
+        check_route(Q, settings)
     if type(Q) is LowRank:
         return qp, _solve_low_rank(qp, Q.F, batch, settings, warm_start)
     start = None if warm_start is None else _as_start(warm_start, qp, batch)
@@ -152,16 +166,19 @@ def _solve_checked(
     qp: QP, batch: tuple[int, ...], settings: Settings, start: Start | None
 ) -> Answer:
     """Q, G and A are each dense or `Sparse`."""
-    return _route()(densified(qp, "QPLayer"), batch, settings, start)
+    if has_sparse(qp):
+        qp = densified(qp, "An empty batch") if 0 in batch else dense_if_required(qp, settings)
+    return _entry()(qp, batch, settings, start)
 
 
-def _route() -> Callable[..., Answer]:
+def _entry() -> Callable[..., Answer]:
     """Tracers need the custom operator, which knows only plain reverse mode."""
-    if not (torch.compiler.is_compiling() or _is_tracing()):
-        return differentiable_solve
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
-        return torch.compiler.disable(differentiable_solve)
-    return traceable_solve
+        # A compiler that gave up on the transform would still trace each function that it calls.
+        may_compile = "torch._dynamo" in sys.modules
+        return torch.compiler.disable(differentiable_solve) if may_compile else differentiable_solve
+    is_traced = torch.compiler.is_compiling() or _is_tracing()
+    return traceable_solve if is_traced else differentiable_solve
 
 
 def _is_tracing() -> bool:

@@ -5,6 +5,7 @@ import torch
 from lqpbench.native.buffers import release_spare_blocks
 from lqpbench.native.memory import available_bytes
 from lqpbench.qp.errors import TooLargeError
+from lqpbench.qp.matrices import values_of
 from lqpbench.qp.problem import QP, RANKS
 
 _GIB = 2**30
@@ -13,7 +14,8 @@ _GIB = 2**30
 def require_memory(qp: QP, count: int, engine_bytes: int, keep: bool) -> None:
     """Raise unless the engine's memory, the outputs, and copies and gradients of inputs fit."""
     needed = engine_bytes + count * 8 * 5 * (qp.n + qp.m + qp.k)
-    for name, tensor in qp.present().items():
+    for name, block in qp.present().items():
+        tensor = values_of(block)
         size = tensor.numel() * tensor.element_size()
         repeats = not any(tensor.stride()[: -RANKS[name]])
         needed += size * (keep and tensor.requires_grad)

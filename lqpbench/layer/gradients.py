@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lqpbench.layer.answer import Answer, roles_and_scales
 from lqpbench.layer.record import AT_LOWER, AT_UPPER
+from lqpbench.qp.matrices import Pattern, Sparse, values_of
 from lqpbench.qp.problem import QP, holds_one_member
 
 Gradients = list[Tensor | None]
@@ -38,25 +39,42 @@ def input_gradients(
 
 def matrix_gradient(name: str, qp: QP, answer: Answer, grad_p: Any, grad_rhs: Any) -> Tensor:
     """The gradient of Q, G or A, from each member's gradients of p and of h or b."""
-    z, shared = answer.z, holds_one_member(name, getattr(qp, name))
+    matrix = getattr(qp, name)
+    z, shared = answer.z, holds_one_member(name, matrix)
+    if type(matrix) is Sparse:
+        return _entry_gradients(matrix.pattern, *_factors(name, qp, answer, grad_p, grad_rhs))
     if name == "Q" and shared:
         total = grad_p.reshape(-1, qp.n).mT @ z.reshape(-1, qp.n)
         return 0.5 * (total + total.mT)
-    if name == "Q":
-        left, right = (0.5 * grad_p, z), (z, 0.5 * grad_p)
-    else:
-        _, eq_dual, ineq_dual = answer.duals.split([qp.n, qp.m, qp.k], dim=-1)
-        left, right = (eq_dual if name == "A" else ineq_dual, -grad_rhs), (grad_p, z)
+    left, right = _factors(name, qp, answer, grad_p, grad_rhs)
     rows, columns = torch.stack(left, dim=-2), torch.stack(right, dim=-2)
     if shared:
         rows, columns = rows.flatten(end_dim=-2), columns.flatten(end_dim=-2)
     return rows.mT @ columns
 
 
+def _factors(
+    name: str, qp: QP, answer: Answer, grad_p: Any, grad_rhs: Any
+) -> tuple[list[Tensor], list[Tensor]]:
+    """A member's gradient is the sum of the outer products of these two pairs."""
+    if name == "Q":
+        half = 0.5 * grad_p
+        return [half, answer.z], [answer.z, half]
+    _, eq_dual, ineq_dual = answer.duals.split([qp.n, qp.m, qp.k], dim=-1)
+    return [eq_dual if name == "A" else ineq_dual, -grad_rhs], [grad_p, answer.z]
+
+
+def _entry_gradients(pattern: Pattern, left: list[Tensor], right: list[Tensor]) -> Tensor:
+    shape = (*left[0].shape[:-1], -1)
+    rows, columns = pattern.rows.expand(shape), pattern.columns.expand(shape)
+    first = left[0].gather(-1, rows) * right[0].gather(-1, columns)
+    return first + left[1].gather(-1, rows) * right[1].gather(-1, columns)
+
+
 def fit_to_inputs(qp: QP, gradients: Gradients, needs: Sequence[bool]) -> Gradients:
     """Sum each gradient over the members that share its input, and drop those not needed."""
     fitted: Gradients = []
-    for tensor, gradient, needed in zip(qp, gradients, needs, strict=True):
+    for tensor, gradient, needed in zip(map(values_of, qp), gradients, needs, strict=True):
         if tensor is None or gradient is None or not needed:
             gradient = None
         elif gradient.shape != tensor.shape:

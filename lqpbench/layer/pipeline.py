@@ -1,4 +1,4 @@
-"""One solve from start to end, without autograd: the engine, the fallback, then any error."""
+"""A dense problem as it is given: the engine, then the fallback for members that it leaves open."""
 
 from functools import cache
 from importlib import import_module
@@ -9,7 +9,6 @@ from typing import Any
 from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.capacity import require_memory
 from lqpbench.layer.diagnosis import diagnose
-from lqpbench.layer.failures import raise_for_failures
 from lqpbench.layer.record import ITERATIONS, STATUS
 from lqpbench.qp.errors import InputError
 from lqpbench.qp.problem import QP
@@ -33,8 +32,8 @@ def choose_engine(qp: QP, name: str) -> ModuleType:
 
 def solve(
     qp: QP, batch: tuple[int, ...], settings: Settings, start: Start | None, keep: bool
-) -> Answer:
-    """`keep` asks for the factors that the backward pass needs."""
+) -> tuple[Answer, bool]:
+    """`keep` asks for the factors that the backward pass needs. True if the engine solved all."""
     engine = choose_engine(qp, settings.engine)
     n, rows, count = qp.n, qp.m + qp.k, prod(batch)
     if count * n * (n + rows) > _SURELY_FITS:
@@ -45,9 +44,7 @@ def solve(
         for place in (answer.record[..., STATUS] == Status.MAX_ITER).nonzero().tolist():
             slot = Answer(*(output[tuple(place)] for output in answer))
             _settle(engine, _member(qp, batch, tuple(place)), slot, settings)
-        if settings.on_failure == "raise":
-            raise_for_failures(qp, answer)
-    return answer
+    return answer, all_solved
 
 
 def _member(qp: QP, batch: tuple[int, ...], place: tuple[int, ...]) -> QP:

@@ -12,6 +12,7 @@ DEFAULT_MAX_ITER = 2000
 _CHOICES = {
     "on_failure": ("raise", "mask"),
     "engine": ("auto", "compiled", "torch"),
+    "route": ("auto", "dense", "sparse", "low_rank"),
     "fallback": (True, False),
     "check_convexity": (True, False),
 }
@@ -28,6 +29,7 @@ class Settings:
     fallback: bool = True
     check_convexity: bool = True
     ridge: float = 0.0
+    route: str = "auto"
 
     def __post_init__(self) -> None:
         if self.tol is not None and not (isinstance(self.tol, Real) and 0 < self.tol < 1):

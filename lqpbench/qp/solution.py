@@ -1,10 +1,13 @@
 """What `solve_qp` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from lqpbench.qp.status import Status
+
+# By the codes in the layer's record.
+_ROUTES = ("dense", "dense", "sparse", "low_rank")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,14 @@ class Solution:
     dual_residual: Tensor
     method: Tensor
     degenerate: Tensor
+    _route: Tensor | None = field(default=None, repr=False, kw_only=True)
+
+    @property
+    def route(self) -> str:
+        """How the batch was solved: "dense", "sparse" or "low_rank"."""
+        if self._route is None or self._route.numel() == 0:
+            return "dense"
+        return _ROUTES[int(self._route.max())]
 
     @property
     def solved(self) -> Tensor:

@@ -25,7 +25,7 @@ def tensor():
     return lambda values: torch.tensor(values, dtype=torch.float64)
 
 
-@pytest.fixture(params=["compiled", "torch"])
+@pytest.fixture(params=["dense", "sparse", "torch"])
 def way(request):
     """The settings that force each way of solving."""
-    return {"engine": request.param}
+    return {"engine": "torch"} if request.param == "torch" else {"route": request.param}

@@ -51,7 +51,7 @@ def test_a_large_batch_keeps_no_factors_for_a_shared_q():
 def test_factoring_again_gives_the_same_gradients(monkeypatch):
     def gradients(qp, **settings):
         leaves = {name: t.clone().requires_grad_() for name, t in qp.present().items()}
-        solution = solve_qp(**leaves, on_failure="mask", **settings)
+        solution = solve_qp(**leaves, on_failure="mask", route="dense", **settings)
         methods.update(solution.method.tolist())
         loss = solution.z.square().sum() + solution.box_dual.sum()
         return torch.autograd.grad(loss, list(leaves.values()))

@@ -8,6 +8,7 @@ from torch import Tensor
 from lqpbench.qp.errors import InputError, TooLargeError
 from lqpbench.qp.matrices import Diagonal, LowRank, Sparse, as_dense, diagonal_matrix, from_torch
 from lqpbench.qp.problem import QP
+from lqpbench.qp.settings import Settings
 
 # The entries of one member's dense Q, G and A, beyond which a sparse input is not made dense.
 MOST_DENSE_ENTRIES = 1 << 24
@@ -59,4 +60,20 @@ def densified(qp: QP, feature: str) -> QP:
             f"variables and {qp.m + qp.k} rows is too large to be made dense; do without it, or "
             "pass dense tensors if they fit in memory."
         )
-    return QP(*(as_dense(block) if type(block) is Sparse else block for block in qp))
+    return QP._make(as_dense(block) if type(block) is Sparse else block for block in qp)
+
+
+def dense_if_required(qp: QP, settings: Settings) -> QP:
+    if settings.engine == "torch" or not qp.p.is_cpu:
+        return densified(qp, "The torch engine")
+    return densified(qp, 'route="dense"') if settings.route == "dense" else qp
+
+
+def check_route(Q: Any, settings: Settings) -> None:
+    if settings.route == "low_rank" and type(Q) is not LowRank:
+        raise InputError('route is "low_rank" but Q is not a LowRank; pass one, or route="auto".')
+    if settings.route != "dense" and settings.engine == "torch":
+        raise InputError(
+            f'route is "{settings.route}", which engine="torch" does not have; pass engine="auto" '
+            'or route="auto".'
+        )

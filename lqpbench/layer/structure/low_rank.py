@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lqpbench.layer.answer import Answer, Start
+from lqpbench.layer.record import HEADER, LOW_RANK, ROUTE, SPARSE
 from lqpbench.qp.errors import InputError
 from lqpbench.qp.matrices import diagonal_matrix, join_blocks, multiply, values_of
 from lqpbench.qp.problem import QP
@@ -70,11 +71,21 @@ def lift_start(start: Start, qp: QP, F: Tensor) -> Start:
 def drop_from_answer(answer: Answer, qp: QP, rank: int) -> Answer:
     box, _, equalities, _, inequalities = answer.duals.split([qp.n, rank, qp.m, rank, qp.k], -1)
     duals = torch.cat([box, equalities, inequalities], dim=-1)
-    return answer._replace(z=answer.z[..., : qp.n].contiguous(), duals=duals)
+    header = answer.record[..., :HEADER].clone()
+    header[..., ROUTE] = _renamed(header[..., ROUTE])
+    return Answer(answer.z[..., : qp.n].contiguous(), duals, header, answer.factors)
 
 
 def drop_from_solution(solution: Solution, qp: QP) -> Solution:
     z, box, equalities = solution.z, solution.box_dual, solution.eq_dual
     return replace(
-        solution, z=z[..., : qp.n], box_dual=box[..., : qp.n], eq_dual=equalities[..., : qp.m]
+        solution,
+        z=z[..., : qp.n],
+        box_dual=box[..., : qp.n],
+        eq_dual=equalities[..., : qp.m],
+        _route=_renamed(solution._route),
     )
+
+
+def _renamed(route: Any) -> Tensor:
+    return torch.where(route == SPARSE, LOW_RANK, route)

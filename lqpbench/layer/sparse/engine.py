@@ -1,0 +1,91 @@
+"""From a reduced problem to the sparse route's kernels and back."""
+
+import ctypes
+from functools import cache
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from lqpbench.layer.answer import Start
+from lqpbench.layer.sparse.symbolic import Analysis
+from lqpbench.layer.sparse.workspace import Task, Work
+from lqpbench.layer.structure.call import Call
+from lqpbench.native.buffers import empty_tensor
+from lqpbench.native.library import Kernel, load_kernels
+from lqpbench.qp.settings import Settings
+
+ENTRIES = (
+    f"{__package__}.kernels.forward.solve_groups",
+    f"{__package__}.kernels.backward.differentiate_groups",
+)
+WIDE = 8
+_ALIGNMENT = 64
+# Rough counts of operations: what is worth waking a thread for, and what a kernel may do before
+# it returns to Python to notice Ctrl-C.
+_THREAD_WORK = 4000
+_SLICE_WORK = 2e7
+
+
+def scratch_bytes(analysis: Analysis, count: int, lanes: int, keep: bool) -> int:
+    groups = -(-count // lanes)
+    vectors = min(groups, torch.get_num_threads()) * analysis.work_length
+    return 8 * lanes * (vectors + keep * groups * analysis.kept_length)
+
+
+def solve(
+    call: Call,
+    analysis: Analysis,
+    lanes: int,
+    settings: Settings,
+    keep: bool,
+    start: Start | None,
+    is_last_resort: bool,
+) -> tuple[Tensor, int]:
+    """Fills the call's point, sides and record. Returns what backward needs, and the failures."""
+    kept = _aligned(keep * -(-call.count // lanes) * analysis.kept_length * lanes)
+    task = Task(
+        tol=settings.tolerance(call.qp.p.dtype),
+        conflict_tol=settings.conflict_tolerance(call.qp.p.dtype),
+        max_iter=settings.max_iter,
+        check_convexity=bool(settings.check_convexity),
+        has_start=start is not None,
+        is_last_resort=is_last_resort,
+        only_finish=start is not None and start.polish,
+    )
+    return kept, _run(call, analysis, lanes, task, kept, _kernels(lanes)[0])
+
+
+def solve_adjoint(call: Call, analysis: Analysis, lanes: int, kept: Tensor) -> None:
+    """Turns the cotangents in the call's point into the adjoint."""
+    if kept.data_ptr() % _ALIGNMENT:  # a hook on saved tensors has moved it
+        kept = _aligned(len(kept)).copy_(kept)
+    _run(call, analysis, lanes, Task(), kept, _kernels(lanes)[1])
+
+
+def _run(
+    call: Call, analysis: Analysis, lanes: int, task: Any, kept: Tensor, kernel: Kernel
+) -> int:
+    groups, work = -(-call.count // lanes), analysis.work_length + analysis.multiplications / 4
+    threads = min(torch.get_num_threads(), groups) if groups * work >= _THREAD_WORK else 1
+    each = (analysis.work_length + 8) * lanes
+    memory, spaces = _aligned(threads * each), cast(Any, Work * (2 * threads))()
+    for thread in range(threads):
+        first = memory.data_ptr() + 8 * thread * each
+        buffers = [first + 8 * lanes * offset for offset in analysis.offsets]
+        spaces[2 * thread] = Work(analysis.address, *buffers)
+    task.job, task.workspaces = ctypes.addressof(call.job), ctypes.addressof(spaces)
+    task.kept, task.kept_length = kept.data_ptr() if len(kept) else 0, analysis.kept_length
+    tasks = range(0, groups, threads * (1 + int(_SLICE_WORK / work)))
+    return call.run(kernel, ctypes.addressof(task), tasks, threads, 1)
+
+
+def _aligned(length: int) -> Tensor:
+    memory = empty_tensor((length + _ALIGNMENT // 8,), torch.float64)
+    first = -memory.data_ptr() % _ALIGNMENT // 8
+    return memory[first : first + length]
+
+
+@cache
+def _kernels(lanes: int) -> list[Kernel]:
+    return load_kernels(ENTRIES, lanes)

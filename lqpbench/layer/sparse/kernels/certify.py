@@ -1,0 +1,79 @@
+"""Holding `trial` to the certificate. The reduced rows are the caller's own, with the tightest of
+their limits and scaled by powers of two, so this is the certificate on the caller's data."""
+
+from math import inf
+
+from lqpbench.layer import certificate
+from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.sparse import tuning
+from lqpbench.layer.sparse.kernels.algebra import largest, multiply_quadratic, multiply_with_terms
+from lqpbench.layer.sparse.kernels.residuals import own_cost
+from lqpbench.layer.sparse.workspace import Task, Work
+from lqpbench.native.lanes import Lane, Mask, any_of, in_lanes, larger, smaller, where
+from lqpbench.native.language import kernel
+
+_row_residual = in_lanes(certificate.row_residual)
+_stationarity_residual = in_lanes(certificate.stationarity_residual)
+
+
+@kernel
+def _clean(w: Work, candidates: Mask, noise: float) -> None:
+    """Remove rounding from the bounds and the signs, and entries that are no more than `noise`."""
+    n, changed = w.pattern.n, False
+    for i in range(w.pattern.size):
+        old = w.trial[i]
+        if i < n:
+            new = where((abs(old) > noise * w.length[0]) | (w.side[i] != INACTIVE), old, 0.0)
+            new = smaller(larger(new, w.lower[i]), w.upper[i])
+        else:
+            wrong = (w.side[i] * old < 0) & (w.lower[i] < w.upper[i])
+            new = where(wrong | (abs(old) <= noise * w.pull[0]), 0.0, old)
+        w.trial[i] = where(candidates, new, old)
+        changed |= w.trial[i] != old
+    if any_of(changed):
+        multiply_with_terms(w, w.trial)
+
+
+@kernel
+def _passes(task: Task, w: Work, candidates: Mask, row_tol: Lane, floor: float) -> Mask:
+    """Sets the residuals and `box_dual`. `floor` is the share of the largest entries, in these
+    units, that is added to each sum's terms."""
+    n, primal, dual, curvature = w.pattern.n, 0.0, 0.0, w.step
+    multiply_quadratic(w, w.trial, curvature)
+    # An x that runs away, or multipliers that cancel, excuse nothing.
+    costs = largest(w.p, n) + largest(curvature, n) + w.mean_curvature[0] * w.first_size[0]
+    most_terms = where(costs > 0, tuning.VISIBLE * costs, inf)
+    for j in range(n):
+        gradient, own, terms = w.product[j], own_cost(w, j), w.terms[j]
+        pressed = (w.side[j] * gradient < 0) | (w.lower[j] == w.upper[j])
+        w.box_dual[j] = where(candidates, where(pressed, -gradient, 0.0), w.box_dual[j])
+        terms = smaller(terms + floor * w.pull[0], most_terms)
+        if not task.is_last_resort:
+            terms = where(own > 0, smaller(terms, tuning.VISIBLE * own), terms)
+        residual = _stationarity_residual(gradient, w.p[j], curvature[j], terms)
+        dual = larger(dual, where(pressed, 0.0, residual))
+    for i in range(n, w.pattern.size):
+        value, active = w.product[i], w.side[i] != INACTIVE
+        below, above = w.lower[i] - value, value - w.upper[i]
+        limit = where(active, w.held_at[i], where(below > above, w.lower[i], w.upper[i]))
+        miss = where(active, abs(value - limit), larger(below, above))
+        residual = _row_residual(miss, limit, value, w.terms[i] + floor * w.length[0])
+        primal = larger(primal, where(miss > 0, residual, 0.0))
+    w.primal_residual[0] = where(candidates, primal, w.primal_residual[0])
+    w.dual_residual[0] = where(candidates, dual, w.dual_residual[0])
+    return candidates & (primal <= row_tol) & (dual <= task.tol) & (w.variable_error[0] < inf)
+
+
+@kernel
+def certify(task: Task, w: Work, candidates: Mask, row_tol: Lane) -> Mask:
+    """A sum whose terms should all vanish passes only if they do, so noise is tried as zero. With
+    no dense route behind it, such a sum may instead be as large as the rounding elsewhere."""
+    _clean(w, candidates, 0.0)
+    passed = _passes(task, w, candidates, row_tol, 0.0)
+    if task.is_last_resort and any_of(candidates & ~passed):
+        passed |= _passes(task, w, candidates & ~passed, row_tol, 1.0)
+    for noise in tuning.CLEANING:
+        if any_of(candidates & ~passed):
+            _clean(w, candidates & ~passed, noise)
+            passed |= _passes(task, w, candidates & ~passed, row_tol, 0.0)
+    return passed

@@ -1,0 +1,102 @@
+"""The symbolic factorisation of a reduced problem's KKT matrix, shared by all members and calls."""
+
+import ctypes
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from lqpbench.layer.sparse.workspace import Symbolic, layout
+from lqpbench.layer.structure.presolve import Reduction
+
+
+class Analysis:
+    """A `Symbolic`, the arrays that it points into, and the work that a factorisation takes."""
+
+    def __init__(self, reduction: Reduction) -> None:
+        size, arrays = reduction.size, _entries(reduction)
+        rows, columns = arrays.pop("row"), arrays["column"]
+        L, order = _factor_pattern(rows, columns, size)
+        arrays |= _seeds(rows, columns, order) | _updates(L)
+        arrays |= {"order": order, "factor_start": L.indptr, "factor_row": order[L.indices]}
+        self._arrays = {name: np.ascontiguousarray(a, np.int32) for name, a in arrays.items()}
+        self.pattern = Symbolic(
+            n=reduction.n,
+            size=size,
+            entries=len(rows),
+            factor_entries=L.nnz,
+            first_from_G=arrays["row_start"][reduction.n + reduction.m],
+            **{name: array.ctypes.data for name, array in self._arrays.items()},
+        )
+        self.address = ctypes.addressof(self.pattern)
+        self.offsets, self.kept_length, self.work_length = layout(self.pattern)
+        self.multiplications = float(np.square(np.diff(L.indptr), dtype=float).sum()) / 2
+
+
+def analysis_of(reduction: Reduction) -> Analysis:
+    if Analysis not in reduction.cache:
+        reduction.cache[Analysis] = Analysis(reduction)
+    return reduction.cache[Analysis]
+
+
+def _entries(reduction: Reduction) -> dict[str, np.ndarray]:
+    """Q counts through its symmetric part, so an entry may come from either triangle."""
+    n, Q, C = reduction.n, reduction.Q, reduction.C
+    diagonal, on = np.full(n, -1), Q.rows == Q.columns
+    diagonal[Q.rows[on]] = Q.places[on]
+    rows, columns, places = (part[~on] for part in Q)
+    flat = np.minimum(rows, columns) * n + np.maximum(rows, columns)
+    pairs, slots = np.unique(flat, return_inverse=True)
+    triangles = np.full((2, len(pairs)), -1)
+    triangles[(rows > columns).astype(int), slots] = places
+    row = np.concatenate([pairs // n, n + C.rows])
+    return {
+        "row": row,
+        "row_start": row.searchsorted(np.arange(reduction.size + 1)),
+        "column": np.concatenate([pairs % n, C.columns]),
+        "place": np.concatenate([triangles[0], C.places]),
+        "mirror_place": triangles[1],
+        "diagonal_place": diagonal,
+    }
+
+
+def _factor_pattern(
+    rows: np.ndarray, columns: np.ndarray, size: int
+) -> tuple[sparse.csc_matrix, np.ndarray]:
+    """qdldl orders by approximate minimum degree, with dense rows last, and keeps zeros in L."""
+    every = np.arange(size)
+    upper = (
+        np.concatenate([np.minimum(rows, columns), every]),
+        np.concatenate([np.maximum(rows, columns), every]),
+    )
+    identity = np.concatenate([np.zeros(len(rows)), np.ones(size)])
+    matrix = sparse.csc_matrix((identity, upper), shape=(size, size))
+    L, _, order = qdldl.Solver(matrix, upper=True).factors()
+    L.sort_indices()
+    return L, order
+
+
+def _seeds(rows: np.ndarray, columns: np.ndarray, order: np.ndarray) -> dict[str, np.ndarray]:
+    """An entry belongs to the column of whichever of its two indices is eliminated first."""
+    turn = np.empty_like(order)
+    turn[order] = np.arange(len(order))
+    earlier, later = np.minimum(turn[rows], turn[columns]), np.maximum(turn[rows], turn[columns])
+    seeds = sparse.csc_matrix((np.arange(len(rows)), (later, earlier)), shape=(len(order),) * 2)
+    return {"seed_start": seeds.indptr, "seed_row": order[seeds.indices], "seed_entry": seeds.data}
+
+
+def _updates(L: sparse.csc_matrix) -> dict[str, np.ndarray]:
+    places, lengths = np.arange(L.nnz, dtype=np.int32), np.diff(L.indptr)
+    # Whether the next column has the same rows as this one from a place on: compare from the ends.
+    ends = L.indptr[1:].repeat(lengths)
+    twins = places + np.append(lengths[1:], 0).repeat(lengths)
+    differs = (twins < ends) | (L.indices[np.minimum(twins, L.nnz - 1)] != L.indices)
+    before = np.concatenate([[0], np.cumsum(differs, dtype=np.int32)])
+    by_rows = sparse.csc_matrix((places, L.indices, L.indptr), shape=L.shape).tocsr()
+    joins = np.append((before[ends] == before[:-1])[by_rows.data], [False, False])
+    return {
+        "update_start": by_rows.indptr,
+        "update_column": by_rows.indices,
+        "update_place": by_rows.data,
+        "fourfold": joins[:-2] & joins[1:-1] & joins[2:],
+    }
