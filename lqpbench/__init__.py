@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from lqpbench.qp.solution import Solution
     from lqpbench.reference.layer import ADMMLayer
 
+__version__ = "0.1.0"
+
 __all__ = [
     "ADMMLayer",
     "Diagonal",
