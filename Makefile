@@ -10,7 +10,7 @@ TORCH ?= $(shell sed -n "s/^torch==//p" constraints.txt)
 TORCH_ENDS := 2.9.0 2.14.1
 TORCH_TESTS ?= tests/layer tests/native tests/reference
 
-.PHONY: bench test lint install test-torch-range
+.PHONY: bench test lint install test-unset test-torch-range
 
 bench: install
 	$(BIN)/lqpbench bench $(ARGS)
@@ -19,6 +19,12 @@ bench: install
 test: install
 	@$(BIN)/python -m lqpbench compile
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+	$(if $(ARGS),,@$(MAKE) --no-print-directory test-unset)
+
+# Users set no thread variable, and some faults show only then.
+test-unset: install
+	env -u OMP_NUM_THREADS -u OPENBLAS_NUM_THREADS -u MKL_NUM_THREADS $(BIN)/python -m pytest -q \
+		tests/native/test_threads_leave_blas_as_it_was.py tests/layer/test_ordinary_torch_citizen.py
 
 lint: install
 	$(BIN)/ruff check .

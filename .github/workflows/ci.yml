@@ -12,6 +12,10 @@ concurrency:
   group: ${{ github.workflow }}-${{ github.head_ref || github.run_id }}
   cancel-in-progress: true
 
+env:
+  # Set this repository variable to PyTorch's CPU index, to spare Linux jobs the CUDA build.
+  TORCH_INDEX: ${{ vars.TORCH_INDEX }}
+
 defaults:
   run:
     shell: bash # with pipefail, so that `tee` cannot hide a failed gate
@@ -26,6 +30,37 @@ jobs:
       - uses: actions/setup-python@v5
         with: { python-version: "3.11", cache: pip, cache-dependency-path: constraints.txt }
       - run: .ci/run
+
+  systems:
+    name: The layer and the commands on ${{ matrix.os }}
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [macos-latest, windows-latest, ubuntu-24.04-arm]
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with: { python-version: "3.11", cache: pip, cache-dependency-path: constraints.txt }
+      - run: python -m pip install --constraint constraints.txt . pytest
+      - run: lqpbench compile
+      - run: python -m pytest -q tests/layer tests/native tests/reference
+      - run: lqpbench verify lqp --out results/verify
+      - run: lqpbench bench --layers lqp,admm-fp --sizes 10 --out results/bench
+      - run: lqpbench report results/bench
+      - run: lqpbench experiment learn-p --layers lqp --trials 1 --epochs 2 --out results/learn-p
+
+  torch-range:
+    name: The oldest and the newest torch
+    if: github.event_name == 'push'
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with: { python-version: "3.11" }
+      - run: make test-torch-range
 
   timing:
     name: Timing gate
