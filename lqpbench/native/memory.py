@@ -29,17 +29,25 @@ _VERSIONS = {
 }
 
 
+def total_memory() -> int:
+    """The least of the machine's memory and each enclosing control group's limit."""
+    total = psutil.virtual_memory().total
+    return min([total, *(limit for limit, _, _ in _limits(total))])
+
+
 def available_bytes() -> int:
     """The least of what the machine has free and what each enclosing control group has left."""
     machine = psutil.virtual_memory()
-    available = machine.available
+    left = (max(0, limit - _used(folder, names)) for limit, folder, names in _limits(machine.total))
+    return min([machine.available, *left])
+
+
+def _limits(total: int) -> Iterator[tuple[int, Path, _Names]]:
     for folder, names in _control_groups(_PROCESS):
         # A group without a limit lacks the file, or says "max", or gives a huge number.
         with suppress(OSError, ValueError):
-            limit = int((folder / names.limit).read_text())
-            if limit < machine.total:
-                available = min(available, max(0, limit - _used(folder, names)))
-    return available
+            if (limit := int((folder / names.limit).read_text())) < total:
+                yield limit, folder, names
 
 
 def _used(folder: Path, names: _Names) -> int:

@@ -12,11 +12,11 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, Self
 
 import psutil
 
+from lqpbench.native.memory import total_memory
 from lqpbench.processes import launching
 from lqpbench.processes.serving import Channel
 
@@ -209,15 +209,6 @@ def describe_exit(code: int) -> str:
     if code > _WINDOWS_FAULT:
         return f"the process died of fault {code:#x}"
     return f"the process exited with status {code}"
-
-
-def total_memory() -> int:
-    """The machine's bytes of memory, or its container's limit if that is lower."""
-    limits = [psutil.virtual_memory().total]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
 
 
 def _resident_bytes(process: psutil.Process) -> int:

@@ -37,6 +37,8 @@ CASES = {
     "a full machine": ("0::/", "/", V2, {".": v2(8000)}, 5000),
     "no groups": ("", "/", "ext4 /dev/vda rw", {".": v2(10)}, 5000),
 }
+TOTALS = {"Slurm, v1": 800, "inner limit": 400, "busy sibling": 400, "a full machine": 8000}
+TOTALS |= {"another's limit": 10_000, "no groups": 10_000}
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -52,3 +54,4 @@ def test_the_tightest_enclosing_limit_counts(case, tmp_path, monkeypatch):
     machine = SimpleNamespace(total=10_000, available=5000)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: machine)
     assert memory.available_bytes() == expected
+    assert memory.total_memory() == TOTALS.get(case, 900)
