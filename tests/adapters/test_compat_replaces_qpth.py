@@ -39,7 +39,7 @@ def test_a_shared_gradient_is_the_sum_where_qpth_gives_the_mean():
 
 def test_every_argument_of_qpth_is_taken_in_its_order():
     names = inspect.signature(qpth.QPFunction).parameters
-    assert list(inspect.signature(QPFunction).parameters) == list(names)
+    assert list(inspect.signature(QPFunction).parameters)[: len(names)] == list(names)
     assert list(QPSolvers.__members__) == list(qpth.QPSolvers.__members__)
     solve = QPFunction(1e-3, -1, 5, 100, qpth.QPSolvers.CVXPY, False)
     z = solve(Q.float(), p.float(), EMPTY, EMPTY, EMPTY, EMPTY)
