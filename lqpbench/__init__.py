@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from lqpbench.layer.api import QPLayer, solve_qp
     from lqpbench.qp.matrices import Diagonal, LowRank
     from lqpbench.qp.solution import Solution
+    from lqpbench.recording.recorder import record
     from lqpbench.reference.layer import ADMMLayer
 
 __version__ = "0.1.0"
@@ -37,6 +38,7 @@ __all__ = [
     "SolveError",
     "Status",
     "UnboundedError",
+    "record",
     "solve_qp",
 ]
 
@@ -47,6 +49,7 @@ _HOMES = {
     "LowRank": "lqpbench.qp.matrices",
     "QPLayer": "lqpbench.layer.api",
     "Solution": "lqpbench.qp.solution",
+    "record": "lqpbench.recording.recorder",
     "solve_qp": "lqpbench.layer.api",
 }
 

@@ -12,6 +12,7 @@ from lqpbench.qp.errors import InputError
 _COMMANDS = {
     "bench": "time QP layers, and measure their memory and error",
     "verify": "check a layer's solutions and gradients",
+    "record": "run a script, and keep a sample of the QPs that it solves",
     "experiment": "run one of the paper's learning experiments",
     "report": "rebuild HTML, Markdown and CSV from stored results",
     "gate": "compare two sets of results, and fail on a regression",

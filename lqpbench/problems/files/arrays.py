@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeAlias
 
 import numpy as np
 from numpy.lib import format as npy
@@ -17,7 +17,7 @@ from scipy import io, sparse
 from lqpbench.qp.errors import InputError, TooLargeError
 
 MAX_ENTRIES = 2**28  # 2 GiB of float64
-Array = np.ndarray | sparse.coo_array
+Array: TypeAlias = np.ndarray | sparse.coo_array
 Select = Callable[[list[str]], list[str]]
 SPARSE_PARTS = ("_indices", "_values", "_shape")
 
