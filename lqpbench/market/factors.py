@@ -9,11 +9,11 @@ import pandas as pd
 
 from lqpbench.market.gaps import LEAST_COVERAGE
 from lqpbench.market.history import History
-from lqpbench.market.layout import simplify
 from lqpbench.market.messages import listing
 from lqpbench.market.options import ReadOptions
 from lqpbench.market.table import Table, read_table
 from lqpbench.market.weeks import compound, find_weeks
+from lqpbench.market.words import simplify
 from lqpbench.qp.errors import InputError
 
 _RISK_FREE = ("rf", "riskfree", "riskfreerate")
@@ -32,7 +32,7 @@ def read_factors(
     """
     options = replace(options or ReadOptions(), returns=True, price_column=None)
     table = read_table(path, options)
-    name = table.grid.name
+    name = table.name
     values, units = _as_fractions(table)
     weeks = find_weeks(name, values.index, options.week_label, compounded=True, last_day=last_day)
     weekly = compound(values, weeks)
@@ -80,7 +80,7 @@ def align(assets: History, factors: History, split: date) -> tuple[History, Hist
 
 
 def _as_fractions(table: Table) -> tuple[pd.DataFrame, list[str]]:
-    name, values = table.grid.name, table.values
+    name, values = table.name, table.values
     factors = [column for column in values if simplify(column) not in _RISK_FREE]
     if not factors or values[factors].isna().all().any():
         empty = listing(column for column in factors if values[column].isna().all())
@@ -89,10 +89,10 @@ def _as_fractions(table: Table) -> tuple[pd.DataFrame, list[str]]:
     usual = max(np.median(values[f].dropna().abs().iloc[:_ROWS_FOR_UNITS]) for f in factors)
     if usual > _LARGEST_USUAL_PERCENT:
         raise InputError(f"{name} holds values around {usual:g}; give factor returns, not levels.")
-    percent = usual > _LARGEST_USUAL_FRACTION and not table.has_percent_signs
+    percent = usual > _LARGEST_USUAL_FRACTION and not table.were_percent
     values = values / 100 if percent else values
     table.refuse_any(values < -1, "a loss of more than everything; correct it or leave it empty.")
-    unit = "percent" if percent or table.has_percent_signs else "fractions"
+    unit = "percent" if percent or table.were_percent else "fractions"
     return values[factors], [f"{name}: read the factors {listing(factors)} as {unit}."]
 
 

@@ -4,6 +4,14 @@ import argparse
 from dataclasses import dataclass, fields
 from pathlib import Path
 
+from lqpbench.qp.errors import InputError
+
+_CHOICES = {
+    "date_order": ("dmy", "mdy", "ymd"),
+    "decimal": ("point", "comma"),
+    "week_label": ("start", "end"),
+}
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
@@ -18,6 +26,11 @@ class ReadOptions:
     sheet: str | None = None
     encoding: str | None = None
 
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise InputError(f"{name} is {value!r}; pass one of {', '.join(choices)}.")
+
 
 def add_price_arguments(parser: argparse.ArgumentParser) -> None:
     """Add `--prices` and one option for each field of `ReadOptions`."""
@@ -26,8 +39,8 @@ def add_price_arguments(parser: argparse.ArgumentParser) -> None:
         "--prices",
         type=Path,
         metavar="FILE",
-        help="daily or weekly prices, wide or long, as CSV, TSV, zip, gzip, xlsx or Parquet "
-        "(default: a simulated market)",
+        help="daily or weekly prices, wide or long, as CSV, TSV, zip, gzip, xlsx or Parquet, "
+        "or a folder with a file for each asset (default: a simulated market)",
     )
     add("--returns", action="store_true", help="the --prices file holds simple returns")
     add("--percent", action="store_true", help="those returns are in percent")
@@ -38,17 +51,17 @@ def add_price_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--date-order",
-        choices=("dmy", "mdy", "ymd"),
+        choices=_CHOICES["date_order"],
         help="how to read 01/02/03 where a file does not settle it",
     )
     add(
         "--decimal",
-        choices=("point", "comma"),
+        choices=_CHOICES["decimal"],
         help="the decimal mark, where a file does not settle it",
     )
     add(
         "--week-label",
-        choices=("start", "end"),
+        choices=_CHOICES["week_label"],
         help="whether a weekly price is dated at the start or the end of its week "
         "(default: start for Mondays, as Yahoo has it, else end)",
     )

@@ -1,5 +1,6 @@
 """Reading a file of prices, or of returns, into weekly returns."""
 
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -8,16 +9,19 @@ import pandas as pd
 
 from lqpbench.market.gaps import drop_sparse, returns_across_gaps
 from lqpbench.market.history import History
+from lqpbench.market.limits import too_large
 from lqpbench.market.messages import listing
 from lqpbench.market.options import ReadOptions
 from lqpbench.market.table import Table, read_table
 from lqpbench.market.weeks import compound, find_weeks
-from lqpbench.qp.errors import InputError
+from lqpbench.qp.errors import InputError, TooLargeError
 
 # No asset usually moves this much in a week, or this little in percent.
 _LARGEST_USUAL_RETURN = 0.2
-_SUSPECT_RATIO = 5
+# A split of two for one, give or take the week's own move.
+_SUSPECT_RATIO = 1.8
 _IMPOSSIBLE_RATIO = 1e6
+_STILL_WEEKS = 8
 
 
 def read_prices(
@@ -27,28 +31,46 @@ def read_prices(
 
     Only weeks before `split` decide which assets are kept. Raises `InputError`.
     """
-    options = options or ReadOptions()
-    if options.percent and not options.returns:
-        raise InputError("--percent describes returns; add --returns, or leave it out.")
+    try:
+        return _read(path, options or ReadOptions(), split)
+    except TooLargeError:
+        raise
+    except MemoryError:
+        pass  # Raising out here lets go of the arrays first.
+    raise too_large(Path(path).name, "does not fit in memory")
+
+
+def _read(path: str | Path, options: ReadOptions, split: date | None) -> History:
     table = read_table(path, options)
-    name = table.grid.name
-    values = _checked_returns(table, options) if options.returns else _checked_prices(table)
-    weeks = find_weeks(name, values.index, options.week_label, compounded=options.returns)
-    if options.returns:
+    name = table.name
+    if options.percent and not table.are_returns:
+        raise InputError("--percent describes returns; add --returns, or leave it out.")
+    values = _checked_returns(table, options) if table.are_returns else _checked_prices(table)
+    weeks = find_weeks(name, values.index, options.week_label, compounded=table.are_returns)
+    if table.are_returns:
         returns = compound(values, weeks)
     else:
         returns = returns_across_gaps(values.groupby(weeks.ends).last())
-    notes = [*table.notes, *weeks.dropped, *weeks.assumed, *_check_jumps(name, returns)]
-    if options.percent and not table.has_percent_signs:
+    notes = [*table.notes, *weeks.dropped, *weeks.assumed]
+    notes += _check_jumps(name, returns) + _doubt_still_prices(name, returns)
+    if options.percent and not table.were_percent:
         notes += _doubt_percent(name, returns)
-    return drop_sparse(History(returns, name, tuple(notes)), split)
+    history = drop_sparse(History(returns, name, tuple(notes)), split)
+    return replace(history, notes=(_what_was_read(table, history), *history.notes))
+
+
+def _what_was_read(table: Table, history: History) -> str:
+    """Every asset is named, since a column that is none shows best in this list."""
+    what = "returns" if table.are_returns else "prices"
+    unit = " in percent" if table.were_percent else ""
+    fields = f" ({listing(table.fields)})" if table.fields else ""
+    assets = history.returns.columns
+    return f"{table.name}: read {what}{unit}{fields} of {len(assets)} assets: {', '.join(assets)}."
 
 
 def _checked_prices(table: Table) -> pd.DataFrame:
-    if table.has_percent_signs:
-        raise InputError(
-            f"{table.grid.name} holds percentages; if they are returns, add --returns."
-        )
+    if table.were_percent:
+        raise InputError(f"{table.name} holds percentages; if they are returns, add --returns.")
     table.refuse_any(
         table.values <= 0,
         "but a price must be positive; correct it or leave it empty. "
@@ -59,7 +81,7 @@ def _checked_prices(table: Table) -> pd.DataFrame:
 
 def _checked_returns(table: Table, options: ReadOptions) -> pd.DataFrame:
     returns = table.values
-    if options.percent and not table.has_percent_signs:
+    if options.percent and not table.were_percent:
         returns = returns / 100
     if (usual := _usual_size(returns)) > _LARGEST_USUAL_RETURN:
         remedy = "If they are percent, add --percent; if they are prices, leave --returns out."
@@ -73,8 +95,9 @@ def _checked_returns(table: Table, options: ReadOptions) -> pd.DataFrame:
 
 
 def _usual_size(returns: pd.DataFrame) -> float:
-    sizes = returns.abs().stack().dropna()
-    return float(sizes[sizes > 0].median())
+    values = returns.to_numpy()
+    sizes = np.abs(values[(values > 0) | (values < 0)])
+    return float(np.median(sizes, overwrite_input=True)) if len(sizes) else np.nan
 
 
 def _doubt_percent(name: str, weekly: pd.DataFrame) -> list[str]:
@@ -85,6 +108,14 @@ def _doubt_percent(name: str, weekly: pd.DataFrame) -> list[str]:
         "If the file holds fractions, leave --percent out."
     )
     return [note] if 100 * usual < _LARGEST_USUAL_RETURN else []
+
+
+def _doubt_still_prices(name: str, returns: pd.DataFrame) -> list[str]:
+    """Datastream, for one, repeats the last price of a stock that no longer trades."""
+    still = (returns[-_STILL_WEEKS:] == 0).all() & (returns.abs().max() > 0)
+    names = listing(still.index[still])
+    note = f"{name}: kept prices that end standing still, as if delisted: {names}."
+    return [note] if names else []
 
 
 def _check_jumps(name: str, returns: pd.DataFrame) -> list[str]:
@@ -98,5 +129,5 @@ def _check_jumps(name: str, returns: pd.DataFrame) -> list[str]:
     if impossible := places(ratios > _IMPOSSIBLE_RATIO):
         raise InputError(f"{name}: a price grows a millionfold for {impossible}; correct it.")
     if suspect := places((ratios > _SUSPECT_RATIO) | (ratios < 1 / _SUSPECT_RATIO)):
-        return [f"{name}: kept fivefold moves in one week, which may be errors: {suspect}."]
+        return [f"{name}: kept moves that may be unadjusted splits or errors: {suspect}."]
     return []

@@ -1,22 +1,28 @@
-"""A market file as numbers by date and name, each of which can be traced to its line."""
+"""A market file, or several, as numbers by date and asset that can be traced to their lines."""
 
+from contextlib import closing
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from lqpbench.market.columns import Long, Wide, asset_name, find_columns
-from lqpbench.market.dates import read_dates
-from lqpbench.market.formats import read_grid
-from lqpbench.market.grid import Grid, check_cells
-from lqpbench.market.layout import find_layout
-from lqpbench.market.numbers import has_percent_signs, read_numbers
+from lqpbench.market.assets.adjustments import corrected_prices, corrected_returns
+from lqpbench.market.assets.quotes import Quotes, in_order, places
+from lqpbench.market.assets.rows import read_quotes
+from lqpbench.market.assets.tickers import name_assets
+from lqpbench.market.cells.dates import as_datetimes
+from lqpbench.market.cells.formats import Opener
+from lqpbench.market.cells.grid import Grid, NoTableError
+from lqpbench.market.layouts import find_layout
+from lqpbench.market.layouts.fields import choose_fields, holds_returns
+from lqpbench.market.layouts.header import find_header
+from lqpbench.market.limits import check_values
+from lqpbench.market.messages import listing
 from lqpbench.market.options import ReadOptions
+from lqpbench.market.words import asset_name
 from lqpbench.qp.errors import InputError
-
-# How French's library marks a missing return, in its factors and its portfolios alike.
-_MISSING_RETURNS = (-99.99, -999.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,87 +30,123 @@ class Table:
     """Values with dates ascending and names sorted, so that a file's own order changes nothing.
 
     Attributes:
-        origins: the row of `grid` that each value came from.
-        has_percent_signs: whether cells ended in %, and so are fractions already.
+        are_returns: whether the options or the file said so; else the values are prices.
+        were_percent: whether the file marked them as percent. They are fractions now.
+        fields: the names of the fields that were read.
     """
 
+    name: str
     values: pd.DataFrame
-    origins: pd.DataFrame
-    grid: Grid
-    has_percent_signs: bool
+    are_returns: bool
+    were_percent: bool
+    fields: list[str]
     notes: tuple[str, ...]
+    origins: dict[str, list[Quotes]]
 
     def refuse_any(self, bad: pd.DataFrame, cause: str) -> None:
         """Raise an `InputError` for the first true entry of `bad`, if there is one."""
-        for row, column in np.argwhere(bad.to_numpy())[:1]:
-            name, day = self.values.columns[column], self.values.index[row]
-            raise self.grid.error(
-                int(self.origins.iat[row, column]),
-                f"{name} on {day:%F} is {self.values.iat[row, column]:g}, {cause}",
+        if (rows := bad.any(axis=1)).any():
+            day = rows.idxmax()
+            name = bad.loc[day].idxmax()
+            place = places(self.origins[name], day.toordinal())[0]
+            raise InputError(
+                f"{place}: {name} on {day:%F} is {self.values.at[day, name]:g}, {cause}"
             )
 
 
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """What one table holds. `is_wide` if it has several assets side by side."""
+
+    name: str
+    quotes: list[Quotes]
+    are_returns: bool
+    has_percent_signs: bool
+    in_percent: bool
+    is_wide: bool
+
+    @property
+    def unit(self) -> tuple[bool, ...]:
+        return self.are_returns, self.has_percent_signs, self.in_percent
+
+
 def read_table(path: str | Path, options: ReadOptions) -> Table:
-    """Read a wide or long table in any of the formats."""
-    grid = read_grid(path, options)
-    layout = find_layout(grid)
-    columns, rows = find_columns(grid, layout, options), layout.rows
-    dates = read_dates(grid, rows, layout.date_column, options.date_order)
-    read = [columns.value_column] if isinstance(columns, Long) else list(columns.assets.values())
-    if not read:
-        raise InputError(f"{grid.name} has dates but no values; give a column for each asset.")
-    numbers = read_numbers(grid, rows, read, options.decimal)
-    if options.returns:
-        numbers[np.isin(numbers, _MISSING_RETURNS)] = np.nan
-    signs = has_percent_signs(grid, rows, read, numbers)
-    notes = grid.notes + layout.notes
-    if isinstance(columns, Long):
-        values, origins = _from_long(grid, rows, dates, columns, numbers[:, 0])
-    else:
-        values, origins = _from_wide(grid, rows, dates, columns, numbers)
-        notes += columns.notes
-    values, origins = (frame.sort_index().sort_index(axis=1) for frame in (values, origins))
-    return Table(values, origins, grid, signs, notes)
+    """Read a file, or a folder, zip or workbook of several tables."""
+    path = Path(path).expanduser().absolute()
+    name, notes = path.name, list[str]()
+    parts = _read_parts(path, options, notes)
+    assets = name_assets(name, [each for part in parts for each in part.quotes], notes)
+    fields = [f for part in parts for each in part.quotes for f in each.fields if f]
+    values = _side_by_side(name, assets, parts[0].are_returns, bool(options.price_column))
+    if parts[0].in_percent:
+        values /= 100
+    return Table(
+        name,
+        values,
+        parts[0].are_returns,
+        parts[0].in_percent or parts[0].has_percent_signs,
+        list(dict.fromkeys(fields)),
+        tuple(dict.fromkeys(notes)),
+        assets,
+    )
 
 
-def _from_wide(
-    grid: Grid, rows: np.ndarray, dates: pd.DatetimeIndex, columns: Wide, numbers: np.ndarray
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    _refuse_repeats(grid, rows, dates, dates.asi8)
-    origins = np.broadcast_to(rows[:, None], numbers.shape)
-    names = list(columns.assets)
-    return pd.DataFrame(numbers, dates, names), pd.DataFrame(origins, dates, names)
+def _read_parts(path: Path, options: ReadOptions, notes: list[str]) -> list[_Part]:
+    parts: list[_Part] = []
+    passed_over, count = [], 0
+    with closing(Opener(options, notes).grids(path)) as grids:
+        for grid in grids:
+            try:
+                parts.append(_read_part(grid, options))
+            except NoTableError:
+                if not grid.title:
+                    raise
+                passed_over.append(grid.name.partition("/")[2])
+                continue
+            first, last = parts[0], parts[-1]
+            count += sum(len(each.days) * len(each.fields) for each in last.quotes)
+            check_values(path.name, count)
+            alike = first.unit == last.unit
+            if first is not last and (first.is_wide or last.is_wide or not alike):
+                raise InputError(
+                    f"{path.name} holds several tables ({first.name}, {last.name}), and they are "
+                    "not one of a kind for each asset; name the one to read with --sheet."
+                )
+    if not parts:
+        raise InputError(f"{path.name} holds no table with dates; give a file for each asset.")
+    if passed_over:
+        notes.append(f"{path.name}: passed over files without dates: {listing(passed_over)}.")
+    return parts
 
 
-def _from_long(
-    grid: Grid, rows: np.ndarray, dates: pd.DatetimeIndex, columns: Long, numbers: np.ndarray
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    spellings, texts = pd.factorize(grid.cells[rows, columns.ticker_column].astype(object))
-    codes, names = pd.factorize(pd.Index([asset_name(text) for text in texts]))
-    assets = codes[spellings]
-    if "" in names:
-        row = rows[np.argmax(assets == names.get_loc(""))]
-        raise grid.error(row, "the ticker is empty; fill it in, or remove the row.")
-    days, index = pd.factorize(dates)
-    check_cells(grid.name, len(index) * len(names))
-    _refuse_repeats(grid, rows, dates, days * len(names) + assets, names[assets])
-    values, origins = np.full((2, len(index), len(names)), np.nan)
-    values[days, assets], origins[days, assets] = numbers, rows
-    return pd.DataFrame(values, index, names), pd.DataFrame(origins, index, names)
+def _read_part(grid: Grid, options: ReadOptions) -> _Part:
+    header = find_header(grid)
+    layout = find_layout(header)
+    fields = choose_fields(header, layout, options)
+    are_returns = options.returns or layout.percent_returns or holds_returns(header, fields)
+    quotes, signs = read_quotes(header, layout, fields, options)
+    is_wide = layout.tickers is None and len(quotes) > 1
+    if layout.tickers is None and not is_wide and grid.title:
+        quotes[0].key = asset_name(grid.title)
+    return _Part(
+        grid.name, quotes, are_returns, signs, layout.percent_returns and not signs, is_wide
+    )
 
 
-def _refuse_repeats(
-    grid: Grid,
-    rows: np.ndarray,
-    dates: pd.DatetimeIndex,
-    keys: np.ndarray,
-    assets: pd.Index | None = None,
-) -> None:
-    for again in np.flatnonzero(pd.Index(keys).duplicated())[:1]:
-        first = rows[np.argmax(keys == keys[again])]
-        whose = "" if assets is None else f" for {assets[again]}"
-        raise grid.error(
-            rows[again],
-            f"the date {dates[again]:%F} is repeated{whose} (first on {grid.place(first)}); "
-            "remove the duplicate, so that there is one value for each date and name.",
+def _side_by_side(
+    name: str, assets: dict[str, list[Quotes]], are_returns: bool, splits_only: bool
+) -> pd.DataFrame:
+    present = np.zeros(date.max.toordinal(), bool)
+    for pieces in assets.values():
+        for each in pieces:
+            present[each.days] = True
+    all_days = np.flatnonzero(present)
+    check_values(name, len(all_days) * len(assets))
+    values = np.full((len(assets), len(all_days)), np.nan)
+    for row, (asset, pieces) in zip(values, assets.items(), strict=True):
+        days, fields = in_order(asset, pieces)
+        corrected = (
+            corrected_returns(fields) if are_returns else corrected_prices(fields, splits_only)
         )
+        row[np.searchsorted(all_days, days)] = corrected
+    return pd.DataFrame(values.T, as_datetimes(all_days), list(assets), copy=False)

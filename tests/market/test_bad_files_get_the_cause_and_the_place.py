@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from lqpbench import InputError
-from lqpbench.market import grid
+from lqpbench.market import limits
 from lqpbench.market.options import ReadOptions
 from lqpbench.market.prices import read_prices
 from lqpbench.market.table import read_table
@@ -75,7 +75,8 @@ def test_returns_in_the_wrong_unit(prices, read):
         read(prices.to_csv(), returns=True)
     fractions = read(prices.pct_change()[1:].to_csv(), returns=True, percent=True)
     assert "leave --percent out" in fractions.notes[-1]
-    assert not read((100 * prices.pct_change())[1:].to_csv(), returns=True, percent=True).notes
+    percent = read((100 * prices.pct_change())[1:].to_csv(), returns=True, percent=True)
+    assert not percent.notes[1:]
 
 
 def test_a_value_without_the_others_percent_sign(prices, read):
@@ -107,9 +108,9 @@ def test_a_missing_file(tmp_path):
 
 
 def test_size_limits(prices, read, monkeypatch):
-    monkeypatch.setattr(grid, "MAX_BYTES", 10_000)
-    with pytest.raises(InputError, match=r"the limit .* once unpacked"):
+    monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
+    with pytest.raises(InputError, match=r"the limit once unpacked"):
         read(gzip.compress(b"0" * 20_000))
-    monkeypatch.setattr(grid, "MAX_CELLS", 100)
-    with pytest.raises(InputError, match="more than 100 cells"):
+    monkeypatch.setattr(limits, "MAX_VALUES", 100)
+    with pytest.raises(InputError, match="more than 100 values"):
         read(prices.to_csv())

@@ -133,10 +133,10 @@ def test_prices(spelling, prices, read):
     assert_returns_of(prices, read(SPELLINGS[spelling](prices)))
 
 
-def test_a_clean_file_needs_no_notes(prices, read):
+def test_a_clean_file_gets_only_the_list_of_its_assets(prices, read):
     history = read(prices.to_csv())
     assert_returns_of(prices, history)
-    assert history.notes == ()
+    assert history.notes == ("prices.csv: read prices of 3 assets: CAFÉ, LOW, NA.",)
 
 
 def test_returns(prices, read):
@@ -157,7 +157,7 @@ def test_daily_returns_are_compounded_over_whole_weeks(prices, read):
     days = prices.resample("B").mean().interpolate()
     history = read(days.pct_change().to_csv(), returns=True)
     assert_returns_of(prices, history)
-    assert "partial week that ends on 2018-01-05" in history.notes[0]
+    assert "partial week that ends on 2018-01-05" in history.notes[1]
 
 
 def test_options_settle_what_a_file_leaves_open(prices, read):

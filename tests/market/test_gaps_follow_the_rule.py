@@ -21,13 +21,13 @@ def test_a_long_gap_is_not_bridged(prices, read):
 def test_sparse_and_constant_assets_are_dropped_by_name(prices, read):
     history = read(prices.assign(LATE=prices["LOW"][20:], CASH=1.0).to_csv())
     assert list(history.returns) == list(prices)
-    assert [note.rpartition(": ")[2] for note in history.notes] == ["LATE.", "CASH."]
+    assert [note.rpartition(": ")[2] for note in history.notes[1:]] == ["LATE.", "CASH."]
 
 
 def test_an_asset_without_the_chosen_field_is_dropped_by_name(prices, read):
     history = read(prices.add_suffix(".Adjusted").assign(**{"INDEX.Close": 1.5}).to_csv())
     assert list(history.returns) == list(prices)
-    assert history.notes == ("prices.csv: dropped assets without 'Adjusted': INDEX.",)
+    assert history.notes[1:] == ("prices.csv: dropped assets without 'Adjusted': INDEX.",)
 
 
 def test_french_s_missing_code_is_a_gap_and_not_a_loss(prices, read):
@@ -48,13 +48,13 @@ def test_weeks_before_most_assets_exist_are_dropped(prices, read):
     prices.iloc[:5, 1:] = np.nan
     history = read(prices.to_csv())
     assert history.returns.shape == (54, 3)
-    assert "dropped the weeks before 2018-02-16" in history.notes[0]
+    assert "dropped the weeks before 2018-02-16" in history.notes[1]
 
 
 def test_a_missing_week_is_reported(prices, read):
     history = read(prices.drop(prices.index[7]).to_csv())
     assert len(history.returns) == 58
-    assert "2018-02-23" in history.notes[0]
+    assert "2018-02-23" in history.notes[1]
 
 
 def test_a_holiday_takes_the_last_close_of_the_week(prices, read):

@@ -72,11 +72,12 @@ def software_versions() -> dict[str, str | None]:
 
 
 def fingerprint(paths: Iterable[Path]) -> str:
-    """A short hash of the files' contents."""
+    """A short hash of the contents of files, and of the files in folders."""
     digest = hashlib.sha256()
-    for path in paths:
-        with path.expanduser().open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
+    for path in map(Path.expanduser, paths):
+        for each in sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]:
+            with each.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()[:12]
 
 

@@ -3,11 +3,12 @@
 import re
 import unicodedata
 from datetime import date, timedelta
+from functools import lru_cache
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 
-from lqpbench.market.grid import Grid
+from lqpbench.market.cells.grid import Grid, distinct
 from lqpbench.market.messages import quoted
 
 _ORDERS = ("dmy", "mdy", "ymd")
@@ -31,8 +32,68 @@ _YEARS = range(1800, 2200)
 _LONGEST = 60
 
 
-def readings(text: str) -> dict[str, date]:
-    """The date that `text` means under each order that it allows; empty if it is no date."""
+class Dates:
+    """Numbers a table's dates as they come, and settles their order when all have been seen."""
+
+    def __init__(self) -> None:
+        self._codes: dict[tuple[int, ...], int] = {}
+        self._first_seen: list[tuple[str, int]] = []
+
+    def encode(self, texts: pa.Array, lines: np.ndarray) -> np.ndarray:
+        """A code for each cell; -1 for one that is no date."""
+        cells, different = distinct(texts)
+        first_lines = np.empty(len(different), lines.dtype)
+        first_lines[cells[::-1]] = lines[::-1]
+        codes = []
+        for text, line in zip(different, first_lines.tolist(), strict=True):
+            if (meaning := day_numbers(text)) and meaning not in self._codes:
+                self._codes[meaning] = len(self._codes)
+                self._first_seen.append((text, line))
+            codes.append(self._codes.get(meaning, -1))
+        return np.array(codes, np.int32)[cells]
+
+    def settle(self, grid: Grid, wanted: str | None) -> np.ndarray:
+        """The day number of each code. `wanted` decides only where the dates allow several."""
+        days = dict(zip(_ORDERS, np.array(list(self._codes), np.int32).T, strict=True))
+        fitting = {order: numbers for order, numbers in days.items() if numbers.all()}
+        if not fitting:
+            commonest = max(days, key=lambda order: np.count_nonzero(days[order]))
+            text, line = self._first_seen[np.argmin(days[commonest])]
+            raise grid.error(
+                line,
+                f"the date {quoted(text)} does not fit the order of the others ({commonest}); "
+                "write all dates one way, best as 2020-12-31.",
+            )
+        if wanted in fitting:
+            return fitting[wanted]
+        # Days taken for two-digit years scatter over decades: leave such a reading out.
+        longest = min(map(np.ptp, fitting.values())) + 365
+        orders = [order for order, numbers in fitting.items() if np.ptp(numbers) <= longest]
+        chosen = days[orders[0]]
+        for other in map(days.__getitem__, orders):
+            for code in np.flatnonzero(chosen != other)[:1]:
+                text, line = self._first_seen[code]
+                one, two = (f"{date.fromordinal(d[code]):%d %B %Y}" for d in (chosen, other))
+                raise grid.error(
+                    line,
+                    f"the date {quoted(text)} is ambiguous: {one} or {two}. No row settles the "
+                    f"order; pass --date-order {' or '.join(orders)}.",
+                )
+        return chosen
+
+
+@lru_cache(maxsize=1 << 16)
+def day_numbers(text: str) -> tuple[int, ...]:
+    """The date's ordinal under each order, 0 where it allows none; empty if `text` is no date."""
+    days = _readings(text)
+    return tuple(days[order].toordinal() if order in days else 0 for order in _ORDERS if days)
+
+
+def as_datetimes(ordinals: np.ndarray) -> np.ndarray:
+    return (ordinals - _UNIX_EPOCH.toordinal()).astype("datetime64[D]").astype("datetime64[s]")
+
+
+def _readings(text: str) -> dict[str, date]:
     if len(text) > _LONGEST:
         return {}
     letters = unicodedata.normalize("NFKD", text.casefold())
@@ -56,39 +117,6 @@ def readings(text: str) -> dict[str, date]:
         mdy=day_first if second.isalpha() else _make(third, first, second),
         ymd=_make(first, second, third),
     )
-
-
-def read_dates(grid: Grid, rows: np.ndarray, column: int, order: str | None) -> pd.DatetimeIndex:
-    """The dates in a column. `order` decides only where the column allows several."""
-    codes, texts = pd.factorize(grid.cells[rows, column].astype(object))
-    meanings = [readings(text) for text in texts]
-    first_rows = rows[np.unique(codes, return_index=True)[1]]
-    fitting = {o: [m[o] for m in meanings] for o in _ORDERS if all(o in m for m in meanings)}
-    if not fitting:
-        commonest = max(_ORDERS, key=lambda o: sum(o in meaning for meaning in meanings))
-        odd = next(i for i, meaning in enumerate(meanings) if commonest not in meaning)
-        raise grid.error(
-            first_rows[odd],
-            f"the date {quoted(texts[odd])} does not fit the order of the others ({commonest}); "
-            "write all dates one way, best as 2020-12-31.",
-        )
-    candidates = {order: fitting[order]} if order in fitting else _plausible(fitting)
-    for row, text, one, *others in zip(first_rows, texts, *candidates.values(), strict=True):
-        if other := next((other for other in others if other != one), None):
-            raise grid.error(
-                row,
-                f"the date {quoted(text)} is ambiguous: {one:%d %B %Y} or {other:%d %B %Y}. No "
-                f"row settles the order; pass --date-order {' or '.join(candidates)}.",
-            )
-    days = next(iter(candidates.values()))
-    return pd.DatetimeIndex(np.array(days, dtype="datetime64[s]")[codes])
-
-
-def _plausible(fitting: dict[str, list[date]]) -> dict[str, list[date]]:
-    """Days taken for two-digit years scatter over decades: leave such a reading out."""
-    spans = {order: max(dates) - min(dates) for order, dates in fitting.items()}
-    limit = min(spans.values()) + timedelta(days=365)
-    return {order: dates for order, dates in fitting.items() if spans[order] <= limit}
 
 
 def _from_number(digits: str) -> dict[str, date]:

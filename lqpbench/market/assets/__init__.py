@@ -1,0 +1,1 @@
+"""From a table's rows to each asset's dates and values."""

@@ -1,0 +1,48 @@
+"""A row for each date and asset, as CRSP, Compustat, Stooq and databases give them."""
+
+import re
+
+import numpy as np
+
+from lqpbench.market.layouts.by_values import is_counter
+from lqpbench.market.layouts.header import Header
+from lqpbench.market.layouts.layout import Label, Layout
+from lqpbench.market.words import OTHER_IDS, PERMANENT_IDS, TICKERS, has_values, simplify
+
+_FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*")
+
+
+def long_table(header: Header) -> Layout | None:
+    """`date,ticker,price`, in any order and among any other columns."""
+    names = header.names
+    has_fields = any(map(has_values, names.values()))
+    dates_repeat = 4 * len(np.unique(header.days)) <= 3 * len(header.days)
+    if not (has_fields or dates_repeat) or len(names) < 2:
+        return None
+    by_word = {simplify(name): column for column, name in reversed(names.items())}
+
+    def named(words: tuple[str, ...]) -> list[int]:
+        """ID and TIC are tickers too: a column of names holds no fractions, and repeats itself."""
+        columns = [by_word[word] for word in words if word in by_word]
+        return [c for c in columns if _could_name_assets(header, c)]
+
+    permanent = next((ids for words in PERMANENT_IDS if len(ids := named(words)) == len(words)), [])
+    tickers = named(TICKERS) or permanent
+    if not tickers and len(np.unique(header.days)) < len(header.days):
+        texts = [column for column in names if header.holds_text(column)]
+        tickers = sorted(texts, key=lambda column: -len(header.sample(column).unique()))
+    if not tickers:
+        return None
+    other_id = next((column for column in named(OTHER_IDS) if column != tickers[0]), None)
+    fields = {c: name for c, name in names.items() if c not in (tickers[0], other_id, *permanent)}
+    if not has_fields:
+        numeric = [c for c in fields if not header.holds_text(c) and not is_counter(header, c)]
+        fields = {column: fields[column] for column in numeric} or fields
+    labels = {column: Label("", name) for column, name in fields.items()}
+    return Layout(labels, tickers[0], tuple(permanent), other_id)
+
+
+def _could_name_assets(header: Header, column: int) -> bool:
+    sample = header.sample(column)
+    repeats = len(sample.unique()) < len(sample) or header.holds_text(column)
+    return repeats and not any(map(_FRACTION.fullmatch, header.glance(column)))
