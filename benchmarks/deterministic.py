@@ -21,7 +21,8 @@ _FOR_LQP = (("inequality", 50, 16), ("ill-conditioned", 50, 16))
 
 
 def measure(folder):
-    from lqpbench.adapters.registry import BUILTIN_NAMES, get_adapter
+    from lqpbench.adapters.builtin import STANDARD_NAMES
+    from lqpbench.adapters.registry import get_adapter
     from lqpbench.bench.gate.cases import SEED
     from lqpbench.bench.stored.environment import describe_environment
     from lqpbench.bench.stored.results import Results, save_results
@@ -29,7 +30,7 @@ def measure(folder):
     from .rows import comparison, job
 
     groups = {
-        BUILTIN_NAMES: _FOR_EVERY_LAYER,
+        STANDARD_NAMES: _FOR_EVERY_LAYER,
         ("lqp", "admm-fp"): _FOR_OUR_LAYERS,
         ("lqp",): _FOR_LQP,
     }
@@ -37,7 +38,7 @@ def measure(folder):
     for layers, cases in groups.items():
         with comparison(layers, _THREADS, _TIMEOUT_SECONDS) as compare:
             rows += [row for case in cases for row in compare(job(*case))]
-    versions = {name: get_adapter(name).version() for name in BUILTIN_NAMES}
+    versions = {name: get_adapter(name).version() for name in STANDARD_NAMES}
     results = Results(
         kind="bench",
         environment=describe_environment(_THREADS, versions) | {"machine": ""},

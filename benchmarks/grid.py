@@ -4,7 +4,7 @@ import itertools
 import os
 from dataclasses import dataclass, replace
 
-from lqpbench.adapters.builtin import BUILTIN
+from lqpbench.adapters.builtin import STANDARD_NAMES
 
 SUITE = "paper"
 # asv's own version hashes a method's text. Raise this when the problems or the measuring change.
@@ -25,7 +25,7 @@ class Grid:
     sizes: tuple[int, ...]
     batches: tuple[int, ...]
     tols: tuple[float, ...]
-    layers: tuple[str, ...] = tuple(BUILTIN)
+    layers: tuple[str, ...] = STANDARD_NAMES
     timed: tuple[tuple[int, int, float], ...] = ()
     repeat: tuple[int, int, float] = (10, 50, 0.3)
     timeout: float = 300.0

@@ -1,22 +1,26 @@
 """Turning a QP's blocks into the forms that other libraries take. Gradients flow back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from lqpbench.qp.errors import InputError
+from lqpbench.qp.matrices import Sparse, from_torch
 from lqpbench.qp.problem import QP, RANKS, batch_dims
 
 
 class Blocks(NamedTuple):
-    """A QP with every block present. Each has the batch's one dimension, or none if shared."""
+    """A QP with every block present. Each has the batch's one dimension, or none if shared.
 
-    Q: Tensor
+    Q, G and A are dense tensors, or `Sparse` for the adapters that declare `sparse`.
+    """
+
+    Q: Any
     p: Tensor
-    G: Tensor
+    G: Any
     h: Tensor
-    A: Tensor
+    A: Any
     b: Tensor
     lb: Tensor
     ub: Tensor
@@ -26,10 +30,10 @@ class Blocks(NamedTuple):
 
 def complete(qp: QP) -> Blocks:
     """Make absent rows empty blocks, and absent bounds infinite."""
-    n, batch, new = qp.n, qp.batch_shape, qp.Q.new_full
+    n, batch, new = qp.n, qp.batch_shape, qp.p.new_full
     if len(batch) > 1:
         raise InputError(f"the batch has shape {tuple(batch)}; flatten it to one dimension.")
-    blocks = qp.present()
+    blocks: dict[str, Any] = qp.present()
     for name, absent in (("lb", -torch.inf), ("ub", torch.inf)):
         bound = blocks.get(name, new((), absent))
         blocks[name] = bound.expand(*bound.shape[:-1], n)
@@ -37,7 +41,13 @@ def complete(qp: QP) -> Blocks:
         if matrix not in blocks:
             blocks[matrix], blocks[rhs] = new((0, n), 0), new((0,), 0)
     for name, block in blocks.items():
-        if batch_dims(name, block) not in ((), batch):
+        if isinstance(block, Tensor) and block.layout is not torch.strided:
+            blocks[name] = block = from_torch(block)
+        if batch_dims(name, block) in ((), batch):
+            continue
+        if isinstance(block, Sparse):
+            blocks[name] = Sparse(block.pattern, block.values.expand(*batch, -1))
+        else:
             blocks[name] = block.expand(*batch, *block.shape[-RANKS[name] :])
     return Blocks(**blocks, n=n, batch=batch)
 
@@ -73,31 +83,30 @@ class Inequalities:
         self.general = self._kept[self._kept < k]
         bounds = self._kept[self._kept >= k] - k
         self.columns = bounds % n
-        self.signs = torch.where(bounds < n, -1, 1).to(example.Q.dtype)
+        self.signs = torch.where(bounds < n, -1, 1).to(example.p.dtype)
 
     def __len__(self) -> int:
         return len(self._kept)
 
-    def split(self, qp: Blocks) -> tuple[Tensor, Tensor, Tensor]:
-        """The general rows (..., k, n), the bounds' coefficients (..., j) and limits (..., k+j)."""
+    def limits(self, qp: Blocks) -> tuple[Tensor, Tensor | None]:
+        """The limits (..., rows), and where they were finite, unless that is everywhere."""
         limits = self._all_limits(qp)
         if len(self) < limits.shape[-1]:
             check_still_infinite(limits[..., self._dropped])
             limits = limits[..., self._kept]
-        k = len(self.general)
-        G = qp.G if k == qp.G.shape[-2] else qp.G[..., self.general, :]
         if not self.partly_infinite:
-            return G, self.signs, limits
+            return limits, None
         finite = ~limits.isposinf()
-        return G * finite[..., :k, None], self.signs * finite[..., k:], limits.where(finite, 1)
+        return limits.where(finite, 1), finite
 
     def dense(self, qp: Blocks) -> tuple[Tensor, Tensor]:
         """The whole block as a matrix (..., rows, n) and its limits (..., rows)."""
-        G, signs, limits = self.split(qp)
-        if not len(self.columns):
-            return G, limits
-        selection = self.columns[:, None] == torch.arange(qp.n)
-        return join([G, signs[..., None] * selection], rank=2), limits
+        limits, finite = self.limits(qp)
+        G = qp.G if len(self.general) == qp.G.shape[-2] else qp.G[..., self.general, :]
+        if len(self.columns):
+            selection = self.columns[:, None] == torch.arange(qp.n)
+            G = join([G, self.signs[:, None] * selection], rank=2)
+        return G if finite is None else G * finite[..., None], limits
 
     @staticmethod
     def _all_limits(qp: Blocks) -> Tensor:

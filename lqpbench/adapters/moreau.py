@@ -1,4 +1,4 @@
-"""`moreau`: its torch solver, with one sparse row for each finite bound."""
+"""`moreau`: its torch solver, on the pattern of the matrices that it is given."""
 
 from functools import cache
 from typing import Any
@@ -8,80 +8,90 @@ import torch
 from moreau.torch import Solver
 from torch import Tensor
 
-from lqpbench.adapters.blocks import Blocks, Inequalities, complete, join
+from lqpbench.adapters.blocks import Blocks, complete, join
 from lqpbench.adapters.failures import raise_if_failed
+from lqpbench.adapters.patterns import Constraints, entries, row_starts
 from lqpbench.adapters.protocol import Layer
+from lqpbench.qp.matrices import as_dense, as_sparse
 from lqpbench.qp.problem import QP
 
-_ACCEPTED = ("Solved", "AlmostSolved")
+ACCEPTED = ("Solved", "AlmostSolved")
+# The active-set method is dense, and a member of this many variables takes it many seconds.
+_LARGEST_FOR_ACTIVE_SET = 4000
 
 
-def build(example: QP, tol: float | None) -> Layer:
-    """Its active-set method is the faster and the more exact, but needs a definite Q.
-
-    The interior-point method takes the other problems, and those on which the first gives up.
-    """
+def build(example: QP, tol: float | None, method: str = "active_set") -> Layer:
+    """The interior-point method also takes what the active-set method cannot, or gives up on."""
     blocks = complete(example)
-    inequalities = Inequalities(blocks)
+    constraints = Constraints(blocks)
 
     @cache
     def solver(method: str) -> Solver:
-        return _solver(blocks, inequalities, _settings(method, blocks.batch.numel(), tol))
+        return _solver(blocks, constraints, _settings(method, blocks.batch.numel(), tol))
 
-    singular = torch.linalg.cholesky_ex(example.Q.detach()).info.any()
-    unconstrained = not len(inequalities) + blocks.b.shape[-1]  # crashes the active-set method
-    methods = ("ipm",) if singular or unconstrained else ("active_set", "ipm")
+    fits = method == "active_set" and _suits_active_set(blocks, constraints)
+    methods = ("active_set", "ipm") if fits else ("ipm",)
     solver(methods[0])
 
     def layer(**inputs: Any) -> Tensor:
         qp = complete(QP(**inputs))
-        values = _values(qp, inequalities)
+        values = _values(qp, constraints)
         for method in methods:
             z = solver(method).solve(*values).x
             statuses = [status.name for status in solver(method).info.status]
-            if set(statuses) <= set(_ACCEPTED):
+            if set(statuses) <= set(ACCEPTED):
                 break
-        raise_if_failed("moreau", statuses, _ACCEPTED)
-        return z.reshape(*qp.batch, qp.n)
+        raise_if_failed("moreau", statuses, ACCEPTED)
+        return z.reshape(*qp.batch, qp.n).to(qp.p.dtype)
 
     return layer
 
 
-def _values(qp: Blocks, inequalities: Inequalities) -> list[Tensor]:
+def ipm_settings(tol: float | None) -> moreau.IPMSettings:
+    limits = () if tol is None else ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+    return moreau.IPMSettings(diff_method="exact", **dict.fromkeys(limits, tol))
+
+
+def _suits_active_set(qp: Blocks, constraints: Constraints) -> bool:
+    """It needs a definite Q, and crashes without constraints."""
+    if qp.n > _LARGEST_FOR_ACTIVE_SET or not constraints.pattern.shape[0]:
+        return False
+    return not torch.linalg.cholesky_ex(as_dense(qp.Q.detach()).double()).info.any()
+
+
+def _values(qp: Blocks, constraints: Constraints) -> list[Tensor]:
     """Its P, A, q and b. The two matrices can be shared, but only together."""
-    G, signs, limits = inequalities.split(qp)
-    count = qp.batch.numel()
-    matrices = [qp.Q.flatten(-2), join([qp.A.flatten(-2), G.flatten(-2), signs])]
+    rows, limits = constraints.values(qp)
+    count, matrices = qp.batch.numel(), [entries(qp.Q), rows]
     if any(matrix.ndim > 1 for matrix in matrices):
         matrices = [matrix.expand(count, -1) for matrix in matrices]
     vectors = [vector.expand(count, -1) for vector in (qp.p, join([qp.b, limits]))]
-    return [block.contiguous() for block in matrices + vectors]
+    return [block.double().contiguous() for block in matrices + vectors]
 
 
 def _settings(method: str, batch: int, tol: float | None) -> moreau.Settings:
-    ipm = {} if tol is None else dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
     active_set = {} if tol is None else {"primal_tol": tol}
     return moreau.Settings(
         solver=method,
         device="cpu",
         batch_size=batch,
         enable_grad=True,
-        ipm_settings=moreau.IPMSettings(**ipm),
+        ipm_settings=ipm_settings(tol),
         active_set_settings=moreau.ActiveSetSettings(**active_set),
     )
 
 
-def _solver(qp: Blocks, inequalities: Inequalities, settings: moreau.Settings) -> Solver:
-    n, equalities = qp.n, qp.b.shape[-1]
-    dense_rows = equalities + len(inequalities.general)
-    row_lengths = torch.tensor([0] + [n] * dense_rows + [1] * len(inequalities.columns))
+def _solver(qp: Blocks, constraints: Constraints, settings: moreau.Settings) -> Solver:
+    P, A = as_sparse(qp.Q).pattern, constraints.pattern
     return Solver(
-        n=n,
-        m=equalities + len(inequalities),
-        P_row_offsets=torch.arange(n + 1) * n,
-        P_col_indices=torch.arange(n).repeat(n),
-        A_row_offsets=row_lengths.cumsum(0),
-        A_col_indices=torch.cat([torch.arange(n).repeat(dense_rows), inequalities.columns]),
-        cones=moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=len(inequalities)),
+        n=qp.n,
+        m=A.shape[0],
+        P_row_offsets=row_starts(P),
+        P_col_indices=P.columns,
+        A_row_offsets=row_starts(A),
+        A_col_indices=A.columns,
+        cones=moreau.Cones(
+            num_zero_cones=constraints.equalities, num_nonneg_cones=constraints.inequalities
+        ),
         settings=settings,
     )

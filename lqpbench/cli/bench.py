@@ -13,7 +13,7 @@ from lqpbench.qp.errors import InputError
 if TYPE_CHECKING:
     from lqpbench.bench.sweeps.suites import Suite
 
-_SUITES = ("paper", "portfolio", "inequality", "shared-q", "ill-conditioned")
+_SUITES = ("paper", "workloads", "portfolio", "inequality", "shared-q", "ill-conditioned")
 _BATCH = 128
 _NOTHING_MEASURED = 1
 _tolerance = number(
@@ -26,10 +26,11 @@ _tolerance = number(
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to compare").add_argument
     add("--suite", choices=_SUITES, help="default: paper, or portfolio with --prices")
+    add("--only", **list_of(str, "NAME"), help="of the suite workloads, run just these")
     add(
         "--problems",
         **PATHS,
-        help="your own QPs in place of a suite: .mat and .npz files, or folders of them",
+        help="your own QPs in place of a suite: problem files, or folders such as `record` writes",
     )
     add(
         "--layers",
@@ -42,13 +43,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="numbers of variables (default: 10,50,100,250; inequality: 10,50,100; "
         "portfolio: all assets)",
     )
-    add("--batch", type=count, metavar="N", help=f"problems in a batch (default: {_BATCH})")
+    add(
+        "--batch",
+        type=count,
+        metavar="N",
+        help=f"problems in a batch (default: {_BATCH}, or a workload's own)",
+    )
     add(
         "--tol",
         **list_of(_tolerance, "TOL"),
         help="tolerances for every layer; `default` is lqp's own settings and 1e-5 for the rest",
     )
-    add("--dtype", choices=("float64", "float32"), default="float64", help="default: float64")
+    add(
+        "--dtype",
+        choices=("float64", "float32"),
+        help="default: float64, or a workload's or a recording's own",
+    )
     add("--seed", type=seed, default=0, help="of the problems and cotangents (default: 0)")
     _add_measuring_arguments(parser)
     add_sweep_arguments(parser, unit="case", step="pass", timeout=120.0, folder="SUITE")
@@ -105,9 +115,13 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _refuse_conflicts(arguments: argparse.Namespace) -> None:
     if arguments.problems:
-        for flag in ("suite", "sizes", "batch", "prices"):
+        for flag in ("suite", "only", "sizes", "batch", "prices"):
             if getattr(arguments, flag) is not None:
                 raise InputError(f"--problems takes the problems as they are; leave out --{flag}.")
+    if arguments.only and arguments.suite != "workloads":
+        raise InputError("--only chooses among workloads; add --suite workloads.")
+    if arguments.sizes and arguments.suite == "workloads":
+        raise InputError("each workload has its own size; leave out --sizes, or use --only.")
     if arguments.prices and arguments.suite not in (None, "portfolio"):
         raise InputError(f"suite {arguments.suite} uses no --prices; pass --suite portfolio.")
     if not arguments.prices and read_options(arguments) != ReadOptions():
@@ -134,21 +148,25 @@ def _suite(arguments: argparse.Namespace) -> "Suite":
 
     if arguments.problems:
         return suites.file_suite(arguments.problems, arguments.dtype, arguments.seed)
-    shape = arguments.sizes, arguments.batch or _BATCH, arguments.dtype, arguments.seed
+    if arguments.suite == "workloads":
+        return suites.workload_suite(
+            arguments.only, arguments.batch, arguments.dtype, arguments.seed
+        )
+    shape = arguments.sizes, arguments.batch or _BATCH, arguments.dtype or "float64", arguments.seed
     if arguments.prices or arguments.suite == "portfolio":
         return suites.portfolio_suite(arguments.prices, read_options(arguments), *shape)
     return suites.generated_suite(arguments.suite or "paper", *shape)
 
 
 def _settings(arguments: argparse.Namespace, plan: Plan, suite: "Suite") -> dict[str, Any]:
-    from_files = bool(arguments.problems)
+    own_shapes = suite.name in ("files", "workloads")
     return {
         "suite": suite.name,
         "layers": plan.layers,
-        "sizes": None if from_files else [case.n for case in suite.problems],
-        "batch": None if from_files else arguments.batch or _BATCH,
+        "sizes": None if own_shapes else [case.n for case in suite.problems],
+        "batch": arguments.batch if own_shapes else arguments.batch or _BATCH,
         "tols": arguments.tol or [None],
-        "dtype": arguments.dtype,
+        "dtype": arguments.dtype if own_shapes else arguments.dtype or "float64",
         "trials": plan.trials,
         "budget": plan.budget,
         **stored_limits(arguments),

@@ -67,7 +67,7 @@ def _case_table(standing: Standing) -> str:
 def _cells(row: BenchRow, fastest: BenchRow) -> list[str]:
     ratio, batch = speedup(fastest, row)
     return [
-        row.layer,
+        f"{row.layer} ({row.method})" if row.method else row.layer,
         f"{row.batch_used}{'*' if row.scale > 1 else ' '}",
         _milliseconds(estimate(row.construction_seconds)),
         *(_milliseconds(row.time(part)) for part in ("forward", "backward", "total")),
@@ -117,6 +117,8 @@ def _tolerances(tol: float | None, rows: Sequence[BenchRow]) -> str:
 
 
 def _milliseconds(time: Estimate) -> str:
+    if not time.median:
+        return f"{MISSING} {'':5}"
     spread = max(time.high - time.median, time.median - time.low) / time.median
     figure = significant(1000 * time.median, 3 if time.median >= 1e-3 else 2)
     interval = "noisy" if spread > 1 else f"+-{spread:.0%}" if spread else ""

@@ -42,7 +42,7 @@ def installed(name):
 def test_solution_and_every_gradient_match_the_oracle(name, case):
     adapter, qp = installed(name), CASES[case]
     if reason := adapter.capabilities.refusal(qp):
-        assert reason == ("does not take float32" if name == "moreau" else "does not take G, h")
+        assert reason == "does not take G, h"
         return
     tol, limit = (1e-6, 1e-3) if case == "float32" else (1e-10, 1e-5)
     inputs = {key: value.clone().requires_grad_() for key, value in qp.present().items()}

@@ -140,7 +140,7 @@ def test_entry_points_join_and_a_broken_one_hides_nothing(project, monkeypatch, 
 
 
 def test_an_absent_peer_gives_its_install_command(monkeypatch, capsys):
-    monkeypatch.setitem(BUILTIN, "qpth", replace(BUILTIN["qpth"], distribution="absent-peer"))
+    monkeypatch.setitem(BUILTIN, "qpth", replace(BUILTIN["qpth"], distributions=("absent",)))
     main(["layers"])
     assert "To install qpth: pip install --no-deps qpth" in capsys.readouterr().out
     with pytest.raises(InputError, match="pip install --no-deps qpth"):

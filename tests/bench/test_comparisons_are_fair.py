@@ -26,7 +26,7 @@ def bench(*words):
 def run(tmp_path_factory):
     folder, before = tmp_path_factory.mktemp("run"), set(psutil.Process().children())
     with contextlib.chdir(folder), pytest.MonkeyPatch.context() as patch:
-        patch.setitem(BUILTIN, "qpth", replace(BUILTIN["qpth"], distribution="absent"))
+        patch.setitem(BUILTIN, "qpth", replace(BUILTIN["qpth"], distributions=("absent",)))
         layers = f"lqp,{QUICK},{SLOW},qpth"
         status, output = bench("--layers", layers, "--sizes=6", "--batch=16", "--budget=0.1")
     assert status == 0

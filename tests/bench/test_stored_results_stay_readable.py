@@ -60,7 +60,7 @@ def with_row(**keys):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: changed(format_version=2), "version 2.*upgrade"),
+        (lambda: changed(format_version=3), "version 3.*upgrade"),
         (lambda: changed(format_version="1"), "format_version"),
         (lambda: SAMPLE.read_text()[:500], "not valid JSON"),
         (lambda: "", "not valid JSON"),

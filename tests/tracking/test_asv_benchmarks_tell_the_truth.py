@@ -12,7 +12,7 @@ from asv_runner.benchmarks.mark import SkipNotImplemented
 from benchmarks import asv_plugin
 from benchmarks.figures import Figures
 from benchmarks.grid import GRID
-from lqpbench.adapters.registry import BUILTIN_NAMES
+from lqpbench.adapters.builtin import STANDARD_NAMES
 
 CASE = ("lqp", 10, 8, 1e-5)
 
@@ -47,7 +47,7 @@ def test_only_an_absent_layer_or_figure_is_a_skip(row, change, raised):
 
 def test_the_default_grid_varies_every_axis_for_every_layer():
     cases = [case for case in GRID.cases if GRID.includes(*case)]
-    assert GRID.layers == tuple(BUILTIN_NAMES)
+    assert GRID.layers == STANDARD_NAMES
     assert all(len(set(axis)) > 1 for axis in zip(*cases, strict=True))
 
 

@@ -136,12 +136,12 @@ def test_the_summary_of_a_disaster_fits_a_pull_request(gate, row):
 
 
 def test_the_committed_baseline_has_all_eight_layers_and_no_failure(capsys):
-    from lqpbench.adapters.registry import BUILTIN_NAMES
+    from lqpbench.adapters.builtin import STANDARD_NAMES
     from lqpbench.bench.stored.results import load_results
 
     assert main(["gate", BASELINE, BASELINE]) == 0
     ran = {each["layer"] for each in load_results(BASELINE).rows if each["status"] == "ok"}
-    assert ran == set(BUILTIN_NAMES)
+    assert ran == set(STANDARD_NAMES)
 
 
 @pytest.mark.parametrize(

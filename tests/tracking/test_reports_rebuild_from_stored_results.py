@@ -103,5 +103,8 @@ def test_text_is_no_formula_in_csv_and_numbers_stay_numbers(text):
 
 
 def test_colours_are_distinct_and_fixed_between_processes():
-    assert len({layer_colour(name) for name in (*BUILTIN_NAMES, "mine:layer")}) == 9
+    assert (
+        len({layer_colour(name) for name in (*BUILTIN_NAMES, "mine:layer")})
+        == len(BUILTIN_NAMES) + 1
+    )
     assert layer_colour("mine:layer") == "#6b0f4a"

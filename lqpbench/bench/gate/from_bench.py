@@ -14,7 +14,7 @@ TURNS_KEY = "interleaved"
 def bench_benchmarks(results: Results) -> Iterator[tuple[str, Benchmark]]:
     threads = results.environment.get("threads")
     for row in bench_rows(results):
-        if row.status in ("skipped", "unsupported"):
+        if row.status in ("skipped", "unsupported", "unreadable"):
             yield _name(row), Benchmark(state="skipped", reason=row.reason)
         elif not row.ok:
             yield _name(row), Benchmark(state="failed", reason=f"{row.status}: {row.reason}")
@@ -65,5 +65,6 @@ def _figures(row: BenchRow) -> dict[str, Figure]:
     for part in ("forward", "backward", "total"):
         samples = [row.scale * seconds for seconds in getattr(row, f"{part}_seconds")]
         median, low, high = row.time(part)
-        figures[f"{part} time"] = Figure(Kind.TIME, median, (low, high), len(samples), samples)
+        if median:  # A call that needs no gradient has no backward pass.
+            figures[f"{part} time"] = Figure(Kind.TIME, median, (low, high), len(samples), samples)
     return figures

@@ -19,6 +19,7 @@ from lqpbench.bench.stored.environment import describe_environment, idle_cores, 
 from lqpbench.bench.stored.results import Results
 from lqpbench.bench.stored.rows import BenchRow
 from lqpbench.bench.sweeps.suites import Job, Suite, tiny_like
+from lqpbench.problems.qp_files import Unreadable
 from lqpbench.processes.child import Child, ChildFailure
 from lqpbench.qp.errors import InputError
 
@@ -71,6 +72,8 @@ def _start(sides: Sequence[_Side]) -> None:
 
 
 def _measure(layer: str, job: Job, sides: Sequence[_Side], plan: Plan) -> None:
+    if isinstance(job.load, Unreadable):
+        raise InputError(job.load.reason)
     workload = job.load()
     tiny, reference = tiny_like(workload), Reference(workload)
     runs = [_admit(layer, job, workload, side, plan) for side in sides]

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from lqpbench.bench.gate.trees import Tree
+from lqpbench.bench.measuring.inputs import refusal
 from lqpbench.bench.measuring.worker import Worker
 from lqpbench.bench.measuring.workload import Workload
 
@@ -23,7 +24,7 @@ class TreeWorker(Worker):
     def refusal(self, workload: Workload) -> str | None:
         if self._adapter.version() is None:
             return f"not installed; run: {self._adapter.install_hint()}"
-        return self._adapter.capabilities.refusal(workload.qp)
+        return refusal(self._adapter, workload)
 
     def origins(self) -> tuple[list[str], list[str]]:
         """The files that the layer has loaded from this tree, and those from the working tree."""

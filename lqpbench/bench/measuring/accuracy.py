@@ -59,7 +59,7 @@ class Reference:
         not_finite = _not_finite(answer)
         worst = max(distance[:count][unique].tolist(), default=None)
         errors = self._gradient_errors(answer) | {k: math.inf for k in not_finite if k != "z"}
-        absent = [name for name in self._workload.qp.present() if name not in answer.gradients]
+        absent = [name for name in self._workload.learned if name not in answer.gradients]
         return Accuracy(
             members_checked=int(known.sum()),
             solved_share=solved[known].double().mean().item() if known.any() else None,
@@ -85,6 +85,8 @@ class Reference:
         errors = {}
         for name, array in answer.gradients.items():
             right, floor = exact[name], floors[name]
+            if answer.asked and name in answer.asked:
+                right = right * torch.from_numpy(answer.asked[name])
             given = comparable(name, None if array is None else torch.from_numpy(array), right)
             if not self._workload.is_shared(name) and len(judged):
                 errors[name] = relative_error(given[judged], right[judged], floor[judged])

@@ -3,18 +3,22 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict
-from typing import Self
+from typing import Any, Self
 
+from lqpbench.adapters.builtin import BUILTIN
 from lqpbench.adapters.registry import get_adapter
 from lqpbench.bench.measuring.accuracy import Reference
+from lqpbench.bench.measuring.inputs import refusal
 from lqpbench.bench.measuring.layer_run import LayerRun
-from lqpbench.bench.measuring.plan import Plan, default_tol
+from lqpbench.bench.measuring.plan import TIGHTER_TOLS, Plan, default_tol
+from lqpbench.bench.measuring.tuning import tune
 from lqpbench.bench.measuring.worker import Worker
 from lqpbench.bench.measuring.workload import Workload
 from lqpbench.bench.stored.environment import idle_cores
 from lqpbench.bench.stored.results import Row
-from lqpbench.bench.stored.rows import BenchRow
+from lqpbench.bench.stored.rows import BenchRow, Case
 from lqpbench.bench.sweeps.suites import Job, tiny_like
+from lqpbench.problems.qp_files import Unreadable
 from lqpbench.processes.child import Child, ChildFailure
 
 
@@ -36,13 +40,22 @@ class Comparison:
         self._problems = None
 
     def __call__(self, job: Job) -> list[Row]:
-        workload, reference = self._prepare(job)
+        if isinstance(job.load, Unreadable):
+            case: dict[str, Any] = job.case._asdict() | {
+                "status": "unreadable",
+                "reason": job.load.reason,
+            }
+            return [asdict(BenchRow(**case, layer=layer)) for layer in self._plan.layers]
+        workload, reference = self._prepare(job.case, job.load)
         rows = [_blank_row(job, layer, workload) for layer in self._plan.layers]
         runs = [
-            LayerRun(row, self._child(row.layer), workload, self._plan) for row in rows if row.ok
+            LayerRun(row, self._child(row.layer), workload, self._plan, _may_compile(row.layer))
+            for row in rows
+            if row.ok
         ]
         self._start_children(runs, workload)
-        self._each(runs, "first call", LayerRun.find_batch)
+        may_tighten = job.default_tols and workload.is_real_call
+        self._each(runs, "first call", lambda run: _find_batch(run, reference, may_tighten))
         fastest = sorted(_standing(runs), key=lambda run: run.seconds_per_member)[:1]
         self._each(fastest, "first call", LayerRun.run_as_fastest)
         batches = {run.batch for run in _standing(runs)}
@@ -64,20 +77,20 @@ class Comparison:
             self._each(order, f"trial {trial + 1} of {self._plan.trials}", LayerRun.take_turn)
         return round((idle_before + idle_cores()) / 2, 2)
 
-    def _prepare(self, job: Job) -> tuple[Workload, Reference]:
+    def _prepare(self, case: Case, load: Callable[[], Workload]) -> tuple[Workload, Reference]:
         """The job's problems and exact answers, which the next tolerance finds ready."""
-        key = job.case._replace(tol=None)
+        key = case._replace(tol=None)
         if self._problems is None or self._problems[0] != key:
             self._step("problems and their exact answers")
             self._problems = None
-            workload = job.load()
+            workload = load()
             self._problems = key, workload, Reference(workload)
         return self._problems[1:]
 
     def _child(self, layer: str) -> Child:
         if layer not in self._children:
-            limits = {"threads": self._plan.threads, "memory_limit": self._plan.memory_limit}
-            self._children[layer] = Child(Worker, layer, **limits)
+            threads, memory = self._plan.threads, self._plan.memory_limit
+            self._children[layer] = Child(Worker, layer, threads=threads, memory_limit=memory)
         return self._children[layer]
 
     def _start_children(self, runs: list[LayerRun], workload: Workload) -> None:
@@ -106,14 +119,27 @@ def _standing(runs: Iterable[LayerRun]) -> list[LayerRun]:
     return [run for run in runs if run.row.ok]
 
 
+def _may_compile(layer: str) -> bool:
+    return layer == "lqp" or layer not in BUILTIN
+
+
+def _find_batch(run: LayerRun, reference: Reference, may_tighten: bool) -> None:
+    methods, tol = getattr(BUILTIN.get(run.row.layer), "methods", ()), run.row.layer_tol
+    tighter = TIGHTER_TOLS if may_tighten and tol is not None else ()
+    if methods or tighter:
+        tune(run, methods or [""], [tol, *tighter], reference)
+    else:
+        run.find_batch()
+
+
 def _blank_row(job: Job, layer: str, workload: Workload) -> BenchRow:
     tol = default_tol(layer) if job.default_tols else job.case.tol
     row = BenchRow(**job.case._asdict(), layer=layer, layer_tol=tol)
     adapter = get_adapter(layer)
     if adapter.version() is None:
         row.status, row.reason = "skipped", f"not installed; run: {adapter.install_hint()}"
-    elif refusal := adapter.capabilities.refusal(workload.qp):
-        row.status, row.reason = "unsupported", refusal
+    elif reason := refusal(adapter, workload):
+        row.status, row.reason = "unsupported", reason
     return row
 
 

@@ -1,10 +1,11 @@
 """One layer's part in one comparison: it drives the layer's child process, and fills its row."""
 
 import math
+from copy import deepcopy
 from typing import Any
 
 from lqpbench.bench.measuring.accuracy import Reference
-from lqpbench.bench.measuring.measure import Inspection
+from lqpbench.bench.measuring.measure import Inspection, Turn
 from lqpbench.bench.measuring.plan import (
     FASTEST_ALLOWANCE,
     START_BATCH,
@@ -14,21 +15,32 @@ from lqpbench.bench.measuring.plan import (
 )
 from lqpbench.bench.measuring.workload import Workload
 from lqpbench.bench.stored.rows import BenchRow
-from lqpbench.processes.child import Child
+from lqpbench.processes.child import Child, ChildFailure
 
 # Importing and compiling may take this many times the time limit of a pass.
 _WARM_UP_ALLOWANCE = 10
 # Work that takes less than this share of the budget is cheap enough to add to every trial.
 _CHEAP = 1 / 8
+# A first pass of this many seconds is as good as a trial, unless it may have compiled something.
+_LONG_SECONDS = 1.0
 
 
 class LayerRun:
-    """Any method that reaches the child may raise `ChildFailure`."""
+    """Any method that reaches the child may raise `ChildFailure`.
+
+    Attributes:
+        batch: the members that the child has loaded; 0 if none.
+        timeout: seconds for one pass.
+    """
 
     _seen: Inspection
 
-    def __init__(self, row: BenchRow, child: Child, workload: Workload, plan: Plan) -> None:
+    def __init__(
+        self, row: BenchRow, child: Child, workload: Workload, plan: Plan, may_compile: bool = True
+    ) -> None:
         self.row = row
+        self._may_compile = may_compile
+        self.timeout = plan.timeout
         self._child, self._workload, self._plan = child, workload, plan
         self._budget = plan.budget
         self._is_fastest = False
@@ -42,6 +54,19 @@ class LayerRun:
         self.row.startup_seconds = self._call(
             "warm_up", tiny, self.row.layer_tol, patience=_WARM_UP_ALLOWANCE
         )
+
+    def start(self, method: str, tol: float | None, batch: int) -> None:
+        """Load the layer with these settings and run it once, unless that has just been done."""
+        if (method, tol, batch) != (self.row.method, self.row.layer_tol, self.batch):
+            self.row.method, self.row.layer_tol = method, tol
+            self._inspect(batch)
+
+    def judged(self, reference: Reference) -> BenchRow:
+        """The row as it stands, with at least one trial."""
+        if not self.row.forward_seconds:
+            self._time_trial()
+        self._fill(row := deepcopy(self.row), reference)
+        return row
 
     def find_batch(self) -> None:
         """Start small, and grow the batch for as long as a pass is expected to fit the budget."""
@@ -69,12 +94,19 @@ class LayerRun:
         if needs_trial(row.total_seconds, trials, self._budget):
             self._time_trial()
         for batch, seconds in row.smaller_batch_seconds.items():
-            seconds.append(sum(self._call("time_turn", int(batch))))
+            seconds.append(self._call("time_turn", int(batch)).seconds)
         if len(row.construction_seconds) < trials and self._can_construct_again():
             row.construction_seconds.append(self._call("time_construction"))
 
     def conclude(self, reference: Reference) -> None:
-        row, seen = self.row, self._seen
+        self._fill(self.row, reference)
+
+    def unload(self) -> None:
+        if self._child.running:
+            self._call("unload", patience=_WARM_UP_ALLOWANCE)
+
+    def _fill(self, row: BenchRow, reference: Reference) -> None:
+        seen = self._seen
         accuracy = reference.judge(seen.answer)
         row.forward_peak_bytes = seen.forward_peak_bytes
         row.backward_peak_bytes = seen.backward_peak_bytes
@@ -87,28 +119,35 @@ class LayerRun:
         row.not_differentiated = accuracy.not_differentiated
         row.reason = accuracy.note
 
-    def unload(self) -> None:
-        if self._child.running:
-            self._call("unload", patience=_WARM_UP_ALLOWANCE)
-
     def _inspect(self, batch: int) -> None:
         row = self.row
         self.batch = row.batch_used = batch
-        row.construction_seconds = [self._call("load", self._workload.first(batch), row.layer_tol)]
-        row.forward_seconds, row.backward_seconds = [], []
-        self._seen = self._call("inspect")
+        some = self._workload.first(batch)
+        # Construction is no pass, so it keeps its time when a method's passes are cut short.
+        patience = self._plan.timeout / self.timeout
+        loading = self._call("load", some, row.layer_tol, row.method, patience=patience)
+        row.construction_seconds = [loading]
+        self._look()
         if row.first_call_seconds is None:
             row.first_call_seconds = self._seen.seconds
+        if not self._may_compile and self._seen.seconds > _LONG_SECONDS:
+            self._add_trial(self._seen.first_pass)
         # A long pass may be a one-off, such as compiling. If it is not, the check is a trial.
-        if self._seen.seconds > self._plan.budget and self._time_trial() < self._seen.seconds / 2:
-            row.forward_seconds, row.backward_seconds = [], []
-            self._seen = self._call("inspect")
+        elif self._seen.seconds > self._plan.budget and self._time_trial() < self._seen.seconds / 2:
+            self._look()
+
+    def _look(self) -> None:
+        self.row.forward_seconds, self.row.backward_seconds, self.row.cpu_seconds = [], [], []
+        self._seen = self._call("inspect")
 
     def _time_trial(self) -> float:
-        forward, backward = self._call("time_turn", self.batch)
-        self.row.forward_seconds.append(forward)
-        self.row.backward_seconds.append(backward)
-        return forward + backward
+        return self._add_trial(self._call("time_turn", self.batch))
+
+    def _add_trial(self, turn: Turn) -> float:
+        self.row.forward_seconds.append(turn.forward)
+        self.row.backward_seconds.append(turn.backward)
+        self.row.cpu_seconds.append(turn.cpu)
+        return turn.seconds
 
     def _room(self) -> float:
         """The factor by which the batch may grow, if time and memory grow in step with it."""
@@ -123,6 +162,9 @@ class LayerRun:
 
     def _call(self, method: str, *arguments: Any, patience: float = 1) -> Any:
         try:
-            return self._child.call(method, *arguments, timeout=patience * self._plan.timeout)
+            return self._child.call(method, *arguments, timeout=patience * self.timeout)
+        except ChildFailure:
+            self.batch = 0
+            raise
         finally:
             self._child.pause()

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 PEER_TOL = 1e-5
+# On a workload or a recorded call, a layer that misses the accuracy is tried at these in turn.
+TIGHTER_TOLS = (1e-8, 1e-11)
 START_BATCH = 2
 FASTEST_ALLOWANCE = 20
 _TRIALS_FOR_AN_INTERVAL = 3

@@ -2,10 +2,11 @@
 
 import gc
 from contextlib import suppress
-from time import perf_counter
+from time import perf_counter, process_time
+from typing import Any
 
 from lqpbench.adapters.registry import get_adapter
-from lqpbench.bench.measuring.measure import Inspection, Runner
+from lqpbench.bench.measuring.measure import Inspection, Runner, Turn
 from lqpbench.bench.measuring.memory import release_free_memory
 from lqpbench.bench.measuring.workload import Workload
 
@@ -18,23 +19,27 @@ class Worker:
     """One layer, built for the batch that it runs and for any smaller ones."""
 
     def __init__(self, layer: str) -> None:
-        self._adapter = get_adapter(layer)
+        self._adapter: Any = get_adapter(layer)
         self._runners: dict[int, Runner] = {}
         self._tol: float | None = None
 
     def warm_up(self, tiny: Workload, tol: float | None) -> float:
         """Import and compile what the layer needs. Returns the seconds that this took."""
         start = perf_counter()
-        with suppress(Exception):  # A layer may take only its user's sizes. Real faults recur.
-            Runner(self._adapter, tiny, tol).time_pass()
+        methods = getattr(self._adapter, "methods", ())
+        for adapter in [self._adapter.with_method(each) for each in methods] or [self._adapter]:
+            with suppress(Exception):  # A layer may take only its user's sizes. Real faults recur.
+                Runner(adapter, tiny, tol).time_pass()
         seconds = perf_counter() - start
         gc.collect()
         gc.freeze()  # Later collections skip the libraries' objects.
         return seconds
 
-    def load(self, workload: Workload, tol: float | None) -> float:
+    def load(self, workload: Workload, tol: float | None, method: str = "") -> float:
         """Build the layer for `workload`, in place of any other. Returns the seconds of that."""
         self._runners.clear()
+        if method:
+            self._adapter = self._adapter.with_method(method)
         self._runners[workload.batch], self._tol = Runner(self._adapter, workload, tol), tol
         return self._main.construction_seconds
 
@@ -49,17 +54,18 @@ class Worker:
     def time_construction(self) -> float:
         return Runner(self._adapter, self._main.workload, self._tol).construction_seconds
 
-    def time_turn(self, batch: int) -> tuple[float, float]:
-        """One trial's forward and backward seconds: a long pass, or the median of short ones."""
-        runner = self._runners[batch]
-        first = runner.time_pass()
-        if sum(first) >= _TURN_SECONDS:
-            return first
-        end = perf_counter() + _TURN_SECONDS
+    def time_turn(self, batch: int) -> Turn:
+        """One trial: a long pass, or the median of short ones."""
+        runner, start, cpu_start = self._runners[batch], perf_counter(), process_time()
         passes = [runner.time_pass()]
-        while perf_counter() < end:
-            passes.append(runner.time_pass())
-        return sorted(passes, key=sum)[len(passes) // 2]
+        if sum(passes[0]) < _TURN_SECONDS:
+            end, passes = perf_counter() + _TURN_SECONDS, [runner.time_pass()]
+            while perf_counter() < end:
+                passes.append(runner.time_pass())
+        # Some systems count CPU time in ticks that are longer than a pass.
+        busy_threads = (process_time() - cpu_start) / (perf_counter() - start)
+        forward, backward = sorted(passes, key=sum)[len(passes) // 2]
+        return Turn(forward, backward, busy_threads * (forward + backward))
 
     def unload(self) -> None:
         self._runners.clear()

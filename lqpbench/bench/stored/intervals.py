@@ -11,7 +11,7 @@ _TAIL = 0.025
 
 
 class Estimate(NamedTuple):
-    """A median and its interval. One sample gives no interval: `low` and `high` equal it."""
+    """A median and its interval. One sample, or a zero, gives none: `low` and `high` equal it."""
 
     median: float
     low: float
@@ -25,7 +25,7 @@ def estimate(samples: Sequence[float]) -> Estimate:
     distribution. Fewer cannot reach 95% that way, and get Student's t on the logarithms.
     """
     ordered, count, middle = sorted(samples), len(samples), median(samples)
-    if count == 1:
+    if count == 1 or not ordered[0]:
         return Estimate(middle, middle, middle)
     rank = sum(bdtr(below, count, 0.5) <= _TAIL for below in range(count // 2))
     if rank:

@@ -9,7 +9,7 @@ from typing import Any
 
 from lqpbench.qp.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "results.json"
 _KINDS = ("bench", "verify", "experiment")
 MAX_FILE_BYTES = 1 << 30
@@ -46,7 +46,10 @@ _TYPES = {"kind": str, "complete": bool, "command": str, "started": str, **_CONT
 
 def save_results(results: Results, folder: Path) -> None:
     """Write `folder/results.json`, all or nothing."""
-    document = {"format_version": FORMAT_VERSION, **{key: getattr(results, key) for key in _KEYS}}
+    document = {
+        "format_version": _oldest_format(results),
+        **{key: getattr(results, key) for key in _KEYS},
+    }
     text = json.dumps(as_json({**results.extra, **document}), indent=1, allow_nan=False)
     write_atomically(folder / FILE_NAME, text + "\n")
 
@@ -107,6 +110,15 @@ def write_atomically(path: Path, text: str) -> None:
             f"cannot write {path}: {error.strerror}. What was stored before is intact; "
             "free some space or fix the permissions, then run the same command again."
         ) from None
+
+
+def _oldest_format(results: Results) -> int:
+    """Version 2 allows rows that readers of version 1 would take for damaged."""
+    is_new = (
+        row.get("status") == "unreadable" or 0 in row.get("backward_seconds", ())
+        for row in results.rows
+    )
+    return 2 if results.kind == "bench" and any(is_new) else 1
 
 
 def _read_document(path: Path) -> dict[str, Any]:

@@ -5,13 +5,20 @@ from dataclasses import dataclass, field, fields
 from types import UnionType
 from typing import Any, NamedTuple, get_args, get_origin
 
+from lqpbench.bench.measuring.plan import PEER_TOL
 from lqpbench.bench.stored.intervals import Estimate, estimate
 from lqpbench.bench.stored.results import Results
 from lqpbench.qp.errors import InputError
 
 # How the reason of an ok row starts if its answer is not finite.
 NOT_FINITE = "NaN or infinity in"
-_STATUSES = ("ok", "skipped", "unsupported", "error", "crash", "timeout", "memory")
+_STATUSES = ("ok", "skipped", "unsupported", "error", "crash", "timeout", "memory", "unreadable")
+# A solver's tolerance bounds its residuals, and errors are larger than residuals.
+ERROR_PER_TOL = 100
+LOOSEST_ACCURACY = 1e-2
+TIGHTEST_ACCURACY = {"float64": 1e-8, "float32": 1e-3}
+# A layer that keeps fewer threads than this busy runs on one.
+_ONE_THREAD = 1.2
 
 
 class Case(NamedTuple):
@@ -40,6 +47,7 @@ class BenchRow:
     tol: float | None
     layer: str
     layer_tol: float | None = None
+    method: str = ""
     machine: str = ""
     idle_cores: float | None = None
     status: str = "ok"
@@ -50,6 +58,7 @@ class BenchRow:
     construction_seconds: list[float] = field(default_factory=list)
     forward_seconds: list[float] = field(default_factory=list)
     backward_seconds: list[float] = field(default_factory=list)
+    cpu_seconds: list[float] = field(default_factory=list)
     smaller_batch_seconds: dict[str, list[float]] = field(default_factory=dict)
     forward_peak_bytes: int | None = None
     backward_peak_bytes: int | None = None
@@ -76,7 +85,7 @@ class BenchRow:
     @property
     def scale(self) -> float:
         """What takes a time at `batch_used` to the case's batch; 1 unless the batch was cut."""
-        return self.batch / (self.batch_used or self.batch)
+        return self.batch / self.batch_used if self.batch_used else 1
 
     @property
     def total_seconds(self) -> list[float]:
@@ -84,8 +93,18 @@ class BenchRow:
         passes = zip(self.forward_seconds, self.backward_seconds, strict=True)
         return [forward + backward for forward, backward in passes]
 
+    @property
+    def busy_threads(self) -> float | None:
+        """CPU time over wall time; None if the first was not measured."""
+        return sum(self.cpu_seconds) / sum(self.total_seconds) if self.cpu_seconds else None
+
+    def left_threads_idle(self, threads: int) -> bool:
+        """Whether it ran several members on one thread, when it had more."""
+        is_serial = (self.busy_threads or threads) < _ONE_THREAD
+        return self.ok and threads > 1 and (self.batch_used or self.batch) > 1 and is_serial
+
     def time(self, part: str = "total") -> Estimate:
-        """The "forward", "backward" or "total" time of an ok row, scaled to the case's batch."""
+        """An ok row's "forward", "backward", "total" or "cpu" time, at the case's batch."""
         return estimate([self.scale * seconds for seconds in getattr(self, f"{part}_seconds")])
 
 
@@ -103,6 +122,21 @@ def speedup(row: BenchRow, over: BenchRow) -> Speedup:
     if batch in ours and batch in theirs:
         return Speedup(estimate(theirs[batch]).median / estimate(ours[batch]).median, batch)
     return Speedup(over.time().median / row.time().median, None)
+
+
+def required_accuracy(case: Case) -> float:
+    """The relative error of the solution and of every gradient that a winner may have."""
+    tightest = TIGHTEST_ACCURACY.get(case.dtype, LOOSEST_ACCURACY)
+    return min(max(ERROR_PER_TOL * (case.tol or PEER_TOL), tightest), LOOSEST_ACCURACY)
+
+
+def met_accuracy(row: BenchRow) -> bool:
+    """Where the solution is not unique, it must be optimal and feasible instead of near."""
+    if not row.ok or not row.members_checked or row.nonunique_unsolved:
+        return False
+    limit = required_accuracy(row.case)
+    near = row.solved_share == 1 if row.solution_error is None else row.solution_error <= limit
+    return near and (row.gradient_error or 0.0) <= limit
 
 
 def bench_rows(results: Results) -> list[BenchRow]:
@@ -154,16 +188,19 @@ def _with_infinite_errors(row: BenchRow) -> BenchRow:
 
 
 def _inconsistency(row: BenchRow) -> str | None:
-    samples = [row.forward_seconds, row.backward_seconds, *row.smaller_batch_seconds.values()]
+    samples = [row.forward_seconds, *row.smaller_batch_seconds.values()]
     if row.status not in _STATUSES:
         return f"its status is {row.status!r}"
+    if row.status == "unreadable":
+        return None
     if min(row.n, row.batch, row.scale) <= 0 or not all(
         map(str.isdecimal, row.smaller_batch_seconds)
     ):
         return "a size is not a positive number"
     if len(row.forward_seconds) != len(row.backward_seconds):
         return "it has unequal numbers of forward and backward times"
-    if row.ok and not all(seconds and min(seconds) > 0 for seconds in samples):
+    is_negative = min([*row.backward_seconds, *row.cpu_seconds], default=0) < 0
+    if row.ok and (is_negative or not all(seconds and min(seconds) > 0 for seconds in samples)):
         return "its times are missing or not positive"
     return None
 

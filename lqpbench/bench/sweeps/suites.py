@@ -1,5 +1,6 @@
 """The problems that `bench` compares layers on, as jobs that can travel to another machine."""
 
+import difflib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,9 +15,11 @@ from lqpbench.bench.stored.environment import fingerprint
 from lqpbench.bench.stored.rows import Case
 from lqpbench.market.options import ReadOptions
 from lqpbench.problems.generators import GENERATORS, inequality, paper
-from lqpbench.problems.qp_files import find_problems, read_problem
+from lqpbench.problems.qp_files import Unreadable, dense_problem, find_problems, load_problem
+from lqpbench.problems.workloads import WORKLOADS
 from lqpbench.processes.child import total_memory
 from lqpbench.qp.errors import InputError
+from lqpbench.qp.matrices import LowRank
 from lqpbench.qp.problem import QP
 
 if TYPE_CHECKING:
@@ -40,6 +43,9 @@ _COPIES_OF_THE_BATCH = 3
 _ORACLE_MATRICES = 12
 _TINY = 4
 
+# What makes a case's problems, or why nothing can.
+Source = Callable[[], Workload] | Unreadable
+
 
 @dataclass(frozen=True)
 class Job:
@@ -47,7 +53,7 @@ class Job:
 
     case: Case
     default_tols: bool
-    load: Callable[[], Workload]
+    load: Source
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,7 @@ class Suite:
     """Problems, and what a results file says of where they came from."""
 
     name: str
-    problems: dict[Case, Callable[[], Workload]]
+    problems: dict[Case, Source]
     data: str
     provenance: dict[str, Any] = field(default_factory=dict)
 
@@ -83,7 +89,7 @@ def generate(suite: str, n: int, batch: int, dtype: str = "float64", seed: int =
 def generated_suite(
     name: str, sizes: Sequence[int] | None, batch: int, dtype: str, seed: int
 ) -> Suite:
-    problems: dict[Case, Callable[[], Workload]] = {}
+    problems: dict[Case, Source] = {}
     for n in sizes or DEFAULT_SIZES[name]:
         _refuse_oversized(name, n, batch)
         load = partial(generate, name, n, batch, dtype, seed)
@@ -108,7 +114,7 @@ def portfolio_suite(
     sizes = sizes or [history.returns.shape[1]]
     _refuse_oversized("portfolio", max(sizes), batch)
     minimum_variance_batch(history, 1, max(sizes))  # Refuses more assets than there are.
-    problems: dict[Case, Callable[[], Workload]] = {
+    problems: dict[Case, Source] = {
         Case("portfolio", "", n, batch, dtype, None): partial(
             _portfolio, history, n, batch, dtype, seed
         )
@@ -121,15 +127,55 @@ def portfolio_suite(
     return Suite("portfolio", problems, " ".join([data, *history.notes]), provenance)
 
 
-def file_suite(paths: Iterable[Path], dtype: str, seed: int) -> Suite:
-    """The problems in users' files. All are read now, so that a bad one stops nothing halfway."""
+def workload_suite(
+    names: Sequence[str] | None, batch: int | None, dtype: str | None, seed: int
+) -> Suite:
+    """The calls of public projects, by default each with its project's batch and dtype."""
+    for name in names or ():
+        if name not in WORKLOADS:
+            close = difflib.get_close_matches(name, WORKLOADS, n=1)
+            guess = f" (did you mean {close[0]!r}?)" if close else ""
+            raise InputError(
+                f"--only names the unknown workload {name!r}{guess}; choose from "
+                f"{', '.join(WORKLOADS)}."
+            )
+    problems: dict[Case, Source] = {}
+    for name in names or WORKLOADS:
+        generator = WORKLOADS[name]
+        sample, size = generator.sample(), batch or generator.batch
+        members, kind = size * sample.batch_shape.numel(), dtype or _dtype_of(sample)
+        _refuse_oversized("workloads", sample.n, members if batch else 1)
+        case = Case("workloads", name, sample.n, members, kind, None)
+        problems[case] = partial(_project_call, name, size, kind, seed)
+    data = f"QP layer calls of public projects, rebuilt on synthetic data (seed {seed})."
+    descriptions = {case.problem: WORKLOADS[case.problem].description for case in problems}
+    return Suite("workloads", problems, data, {"descriptions": descriptions})
+
+
+def file_suite(paths: Iterable[Path], dtype: str | None, seed: int) -> Suite:
+    """The problems in users' files. Without `dtype`, a recording has its own, and the rest float64.
+
+    A file that cannot be read is a case of size 0.
+    """
     files = find_problems(paths)
-    problems: dict[Case, Callable[[], Workload]] = {}
+    problems: dict[Case, Source] = {}
+    hashes, faults = {}, []
     for name, path in files.items():
-        qp = read_problem(path)
-        case = Case("files", name, qp.n, len(qp.p), dtype, None)
-        problems[case] = partial(Workload.of, qp, dtype, seed)
-    hashes = {name: fingerprint([path]) for name, path in files.items()}
+        found = load_problem(path)
+        if isinstance(found, Unreadable):
+            faults.append(found.reason)
+            reason = found.reason.replace(str(path), path.name, 1)
+            problems[Case("files", name, 0, 0, dtype or "float64", None)] = Unreadable(reason)
+            continue
+        kind, form = dtype or found.dtype or "float64", found.structured_Q
+        low_rank = form if isinstance(form, LowRank) else None
+        case = Case("files", name, found.qp.n, len(found.qp.p), kind, None)
+        problems[case] = partial(
+            Workload.of, dense_problem(found.qp), kind, seed, found.gradients, low_rank
+        )
+        hashes[name] = fingerprint([path])
+    if not hashes:
+        raise InputError("\n".join(faults))
     return Suite("files", problems, f"The problems in {len(files)} file(s).", {"files": hashes})
 
 
@@ -143,7 +189,16 @@ def tiny_like(workload: Workload) -> Workload:
         for name, value in qp.present().items()
         if name in present
     }
-    return Workload.of(QP(**inputs), str(workload.cotangent.dtype).removeprefix("torch."), seed=0)
+    return Workload.of(QP(**inputs), _dtype_of(workload.qp), 0, workload.gradients)
+
+
+def _dtype_of(qp: QP) -> str:
+    return str(qp.p.dtype).removeprefix("torch.")
+
+
+def _project_call(name: str, batch: int, dtype: str, seed: int) -> Workload:
+    generator = WORKLOADS[name]
+    return Workload.of(generator.problem(seed, batch), dtype, seed, generator.learned)
 
 
 def _simulated(sizes: Sequence[int] | None, seed: int) -> "History":

@@ -1,5 +1,6 @@
 """What the workloads are built from. Everything is float64 until `pack` casts it."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +30,16 @@ class WorkloadGenerator:
     @property
     def description(self) -> str:
         return " ".join((self.make.__doc__ or "").split())
+
+    @property
+    def batch(self) -> int:
+        """The project's batch size."""
+        return inspect.signature(self.make).parameters["batch"].default
+
+    def sample(self) -> QP:
+        """A cheap problem of the same shapes and dtype: a batch size of 1, and no training."""
+        untrained = {"steps": 0} if "steps" in inspect.signature(self.make).parameters else {}
+        return self.problem(0, 1, **untrained)
 
     def problem(self, *arguments: Any, **options: Any) -> QP:
         """The same tensors, with None in place of empty ones."""

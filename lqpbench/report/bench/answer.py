@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from statistics import geometric_mean
 
 from lqpbench.bench.stored.results import Results
-from lqpbench.bench.stored.rows import bench_rows, disturbance
-from lqpbench.report.bench.standings import Standing, required_accuracy, standings_by_tol
+from lqpbench.bench.stored.rows import bench_rows, disturbance, required_accuracy
+from lqpbench.report.bench.standings import Standing, standings_by_tol
 from lqpbench.report.pages.units import format_ratio
 
 _NAMED_CASES = 4

@@ -5,17 +5,17 @@ from dataclasses import asdict
 from typing import Any
 
 from lqpbench.bench.stored.results import Results
-from lqpbench.bench.stored.rows import BenchRow, bench_rows
-from lqpbench.report.bench import plots, tables
-from lqpbench.report.bench.answer import answer, caveats, winners
-from lqpbench.report.bench.standings import (
+from lqpbench.bench.stored.rows import (
     ERROR_PER_TOL,
     LOOSEST_ACCURACY,
     TIGHTEST_ACCURACY,
-    Standing,
+    BenchRow,
+    bench_rows,
     met_accuracy,
-    standings_by_tol,
 )
+from lqpbench.report.bench import plots, tables
+from lqpbench.report.bench.answer import answer, caveats, winners
+from lqpbench.report.bench.standings import Standing, standings_by_tol
 from lqpbench.report.pages.document import Block, Bullets, Heading, Page, Paragraph
 
 _Groups = dict[float, list[Standing]]

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from lqpbench.bench.stored.rows import BenchRow
-from lqpbench.report.bench.standings import Standing, required_accuracy
+from lqpbench.bench.stored.rows import BenchRow, required_accuracy
+from lqpbench.report.bench.standings import Standing
 from lqpbench.report.bench.tables import SMALLER_BATCH
 from lqpbench.report.pages.colours import layer_colour, layer_style, name_lines
 from lqpbench.report.pages.document import Plot

@@ -6,12 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from lqpbench.bench.measuring.plan import PEER_TOL
-from lqpbench.bench.stored.rows import BenchRow, Case, speedup
-
-# A solver's tolerance bounds its residuals, and errors are larger than residuals.
-ERROR_PER_TOL = 100
-LOOSEST_ACCURACY = 1e-2
-TIGHTEST_ACCURACY = {"float64": 1e-8, "float32": 1e-3}
+from lqpbench.bench.stored.rows import BenchRow, Case, met_accuracy, speedup
 
 
 @dataclass(frozen=True)
@@ -60,21 +55,6 @@ def standings_by_tol(rows: Iterable[BenchRow]) -> dict[float, list[Standing]]:
     for case in sorted(cases, key=lambda case: (-_tol(case), case.n, case.problem)):
         groups[_tol(case)].append(Standing(case, cases[case]))
     return dict(groups)
-
-
-def required_accuracy(case: Case) -> float:
-    """The relative error of the solution and of every gradient that a winner may have."""
-    tightest = TIGHTEST_ACCURACY.get(case.dtype, LOOSEST_ACCURACY)
-    return min(max(ERROR_PER_TOL * _tol(case), tightest), LOOSEST_ACCURACY)
-
-
-def met_accuracy(row: BenchRow) -> bool:
-    """Where the solution is not unique, it must be optimal and feasible instead of near."""
-    if not row.ok or not row.members_checked or row.nonunique_unsolved:
-        return False
-    limit = required_accuracy(row.case)
-    near = row.solved_share == 1 if row.solution_error is None else row.solution_error <= limit
-    return near and (row.gradient_error or 0.0) <= limit
 
 
 def _tol(case: Case) -> float:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Sequence
 from statistics import geometric_mean
 
 from lqpbench.bench.stored.intervals import Estimate, estimate
-from lqpbench.bench.stored.rows import BenchRow, speedup
+from lqpbench.bench.stored.rows import BenchRow, met_accuracy, required_accuracy, speedup
 from lqpbench.report.bench.answer import winners
-from lqpbench.report.bench.standings import Standing, met_accuracy, required_accuracy
+from lqpbench.report.bench.standings import Standing
 from lqpbench.report.pages.document import Cell, Table, Tone, layer_cell
 from lqpbench.report.pages.units import (
     MISSING,

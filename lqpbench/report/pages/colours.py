@@ -17,6 +17,11 @@ _BUILTIN = {
     "cvxpylayers": ("#cc79a7", "v"),
     "proxsuite": ("#e69f00", "X"),
     "moreau": ("#333333", "p"),
+    "cvxpylayers-moreau": ("#882255", "v"),
+    "osqp": ("#44aa99", "d"),
+    "dqp": ("#332288", "h"),
+    "elastiqp": ("#999933", "<"),
+    "qpax": ("#aa4499", ">"),
 }
 _OTHER_COLOURS = (
     *("#7b2fbe", "#c2003c", "#7a4a21", "#1b2a86", "#e619b8", "#3d6b00"),
