@@ -41,6 +41,8 @@ ADMM_PATIENCE = 1
 OVERWHELMING = 1e6
 SOFTENED = 100.0
 
+LEAST_ROUNDNESS = 0.1  # sweeps are slow to settle on a Q that is less round than this
+
 # ADMM.
 EQUILIBRATION_PASSES = 6
 # The first rho is this share of the geometric mean of Q's eigenvalues, or of |p| / |z| if more.

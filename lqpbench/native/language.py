@@ -200,6 +200,16 @@ def fetch_and_add(_: Any, counter: Any, amount: Any) -> Any:
 
 
 @intrinsic
+def bits_of(_: Any, value: Any) -> Any:
+    """A float64's bits, as an integer."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.IntType(64))
+
+    return types.int64(types.float64), generate
+
+
+@intrinsic
 def power_of_two_below(_: Any, value: Any) -> Any:
     """The largest power of two up to a positive float64: its exponent bits alone."""
 

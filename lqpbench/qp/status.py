@@ -18,7 +18,7 @@ class Method(IntEnum):
     """What produced a member's answer. `Solution.method` compares with these."""
 
     NONE = 0  # not solved
-    ACTIVE_SET = 1  # the finish, from a first guess or a warm start
+    ACTIVE_SET = 1  # the finish, from a first guess, a warm start or the dual method
     ADMM = 2  # the finish, after ADMM
     MULTIPLIERS = 3  # the finish, after the method of multipliers
     FALLBACK = 4  # the finish, after PIQP

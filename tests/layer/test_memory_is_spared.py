@@ -2,6 +2,7 @@
 
 import mmap
 
+import numpy as np
 import pytest
 import torch
 
@@ -40,6 +41,19 @@ def test_blocks_do_not_pile_up_when_shapes_keep_changing():
     for rows in [*range(600, 640), *range(600, 640)]:
         buffers.empty_tensor((rows, 1000), torch.float64)
     assert sum(map(len, buffers._spare.values())) == 1
+
+
+def test_a_middling_block_waits_for_its_last_view_and_few_are_kept():
+    array = buffers.empty_array((300, 100), np.dtype(float))
+    address, view = array.ctypes.data, array[1:][1:]
+    del array
+    other = buffers.empty_array((300, 100), np.dtype(float))
+    assert other.ctypes.data != address
+    del view
+    assert buffers.empty_array((300, 100), np.dtype(float)).ctypes.data == address
+    for rows in range(300, 340):
+        buffers.empty_tensor((rows, 100), torch.float64)
+    assert len(buffers._spare_middling) <= 12
 
 
 def test_a_large_batch_keeps_no_factors_for_a_shared_q():

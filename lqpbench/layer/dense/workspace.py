@@ -16,6 +16,7 @@ SPACING = 2
 _CACHE_LINE = 64
 _KEPT_BYTES = 1 << 18
 _LAPACK_BLOCK = 34
+_DUAL_VARIABLES = 200
 _BYTE = np.dtype(np.uint8)
 
 
@@ -32,6 +33,7 @@ class Work(Struct):
     size: int
     pool_capacity: int
     scratch_size: int
+    tableau_size: int  # 0 where the dual method would cost more than it saves
 
     # The problem.
     Q: Doubles  # the upper triangle, and all of each panel's diagonal block
@@ -76,6 +78,7 @@ class Work(Struct):
     direction: Doubles
     anderson: Doubles
     # Short-lived.
+    tableau: Doubles
     strips: Doubles
     pivots: Doubles
     kept: Doubles
@@ -99,6 +102,7 @@ class Work(Struct):
     free_count: int
     working_count: int
     pool_count: int
+    tableau_width: int
     factor_reusable: int
     augmentation: float
     equation_residual: float
@@ -153,6 +157,9 @@ def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]
     size, basis, pool = n + rows, min(n, rows), min(2 * n, rows)
     scratch = (_LAPACK_BLOCK + 1) * (size + 1)
     widest = max(n, ANDERSON_MEMORY)  # of the matrices that are factored
+    # The dual method reads all of its tableau at every step, so it must stay near the cache,
+    # unless the rows are so many that the other stages crawl.
+    tableau = (2 * n + 7) * (size + 7) if n <= _DUAL_VARIABLES or rows - m >= 2 * n else 0
     lengths = {
         "Q": n * n,
         "C": rows * n,
@@ -164,6 +171,7 @@ def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]
         "pool_products": pool * pool,
         "anderson": (2 * ANDERSON_MEMORY + 2) * size + ANDERSON_MEMORY**2,
         "strips": (widest + 16) * (widest + 24) // 2,
+        "tableau": tableau,
         "pivots": widest,
         "kept": 4 * size,
         "scratch": scratch,
@@ -172,5 +180,5 @@ def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]
     # Every other buffer holds at most one item for each row of K.
     lines = (-(-8 * lengths.get(name, size) // _CACHE_LINE) for name in pointers)
     *offsets, end = (_CACHE_LINE * line for line in accumulate(lines, initial=0))
-    sizes = (n, m, rows, size, pool, scratch)
+    sizes = (n, m, rows, size, pool, scratch, tableau)
     return sizes, offsets, end

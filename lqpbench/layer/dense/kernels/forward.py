@@ -4,6 +4,7 @@ from lqpbench.layer import tuning
 from lqpbench.layer.dense.job import Job
 from lqpbench.layer.dense.kernels.admm import run_admm
 from lqpbench.layer.dense.kernels.dense import copy, fill
+from lqpbench.layer.dense.kernels.dual import find_sides, suits_dual_method
 from lqpbench.layer.dense.kernels.equilibrate import equilibrate, typical_curvature
 from lqpbench.layer.dense.kernels.factor import empty_pool
 from lqpbench.layer.dense.kernels.finish import finish, guess_sides
@@ -32,6 +33,17 @@ def _solve_from_guess(job: Job, w: Work) -> bool:
         promising = sweep_until_settled(w) or is_given(job.start_z)
         return promising and finish(w, tuning.GUESS_PATIENCE)
     return finish(w, tuning.GUESS_PATIENCE)
+
+
+@kernel
+def _solve_by_active_set(job: Job, w: Work) -> bool:
+    """The dual method cannot use a warm start, so it waits until that has failed."""
+    warm = is_given(job.start_z)
+    if warm and _solve_from_guess(job, w):
+        return True
+    if suits_dual_method(w) and find_sides(w) and finish(w, tuning.GUESS_PATIENCE):
+        return True
+    return not warm and _solve_from_guess(job, w)
 
 
 @kernel
@@ -67,7 +79,7 @@ def _solve_member(job: Job, w: Work) -> None:
     status = load(job, w)
     if status != _OPEN:
         store_failure(job, w, status)
-    elif not job.polish and _solve_from_guess(job, w):
+    elif not job.polish and _solve_by_active_set(job, w):
         store_solution(job, w, _ACTIVE_SET)
     elif _solve_by_admm(job, w):
         store_solution(job, w, _ADMM)

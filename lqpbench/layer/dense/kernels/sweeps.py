@@ -12,7 +12,6 @@ from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import four_doubles, kernel, primitive
 
-_LEAST_ROUNDNESS = 0.1
 _MOST_SWEEPS = 40
 _RELAXATION = 1.15
 _PENALTY = 2.0
@@ -78,7 +77,7 @@ def _sweep(w: Work) -> None:
 def sweep_until_settled(w: Work) -> bool:
     """Improve x, the equality duals and the sides. False if they do not settle."""
     n, x, before = w.n, w.value, w.step
-    if w.roundness < _LEAST_ROUNDNESS:
+    if w.roundness < tuning.LEAST_ROUNDNESS:
         return False
     for j in range(n):
         if w.root_diagonal[j] == 0:
