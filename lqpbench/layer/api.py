@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.autograd import differentiable_solve
 from lqpbench.layer.failures import as_solution
 from lqpbench.layer.operators import traceable_solve
+from lqpbench.layer.stand_in import on_some_engine
 from lqpbench.layer.structure import low_rank
 from lqpbench.layer.structure.forms import (
     check_route,
@@ -28,6 +29,11 @@ from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings
 from lqpbench.qp.solution import Solution
 
+_NO_TORCHSCRIPT = (
+    "torch.jit cannot record QPLayer, whose solver runs outside TorchScript; "
+    "use torch.compile or torch.export."
+)
+
 
 class QPLayer(nn.Module):
     """Solves, and differentiates through,
@@ -39,7 +45,8 @@ class QPLayer(nn.Module):
             and 1e-6 for float32. Answers are usually exact to rounding whatever it is.
         max_iter: the most steps that a member may take before the fallback.
         on_failure: "raise" a `SolveError`, or "mask" failed members with zero z and gradient.
-        engine: "compiled" (CPU), "torch" (any device), or "auto" to choose by device.
+        engine: "compiled" (CPU), "torch" (the inputs' device), or "auto" for the compiled one
+            wherever it runs. "auto" copies inputs from a GPU to the CPU, and the results back.
         fallback: whether members left unsolved go to PIQP.
         check_convexity: whether to test Q. Turn it off only if Q is semidefinite by construction.
         ridge: added to Q's diagonal. It gives a linear program a useful gradient.
@@ -90,7 +97,7 @@ class QPLayer(nn.Module):
         b (..., m), and lb, ub (..., n) or numbers. Leading dimensions broadcast. Q, G and A may be
         COO or CSR tensors, and Q a `Diagonal` or a `LowRank`.
         """
-        return _solve((Q, p, G, h, A, b, lb, ub), self._settings, warm_start)[1].z
+        return _solve((Q, p, G, h, A, b, lb, ub), self._settings, warm_start, _only_z)
 
     def solve(
         self,
@@ -106,7 +113,10 @@ class QPLayer(nn.Module):
         warm_start: Solution | None = None,
     ) -> Solution:
         """Like calling the layer, but return the whole `Solution`."""
-        return as_solution(*_solve((Q, p, G, h, A, b, lb, ub), self._settings, warm_start))
+        return _solve((Q, p, G, h, A, b, lb, ub), self._settings, warm_start, as_solution)
+
+    def __prepare_scriptable__(self) -> nn.Module:
+        raise NotImplementedError(_NO_TORCHSCRIPT)
 
     def extra_repr(self) -> str:
         changed = asdict(self._settings).items() - asdict(Settings()).items()
@@ -127,12 +137,34 @@ def solve_qp(
     **settings: Any,
 ) -> Solution:
     """`QPLayer(**settings).solve(...)`, as a function."""
-    return as_solution(*_solve((Q, p, G, h, A, b, lb, ub), Settings(**settings), warm_start))
+    return _solve((Q, p, G, h, A, b, lb, ub), Settings(**settings), warm_start, as_solution)
 
 
-def _solve(
-    inputs: tuple[Any, ...], settings: Settings, warm_start: Solution | None
-) -> tuple[QP, Answer]:
+def _solve(inputs: tuple[Any, ...], *rest: Any) -> Any:
+    if torch.jit.is_tracing():
+        raise NotImplementedError(_NO_TORCHSCRIPT)
+    # A compiler that has given up on the caller would still trace each function that it calls.
+    if "torch._dynamo" in sys.modules and _is_beyond_the_compiler(inputs):
+        return torch.compiler.disable(_check_and_solve)(inputs, *rest)
+    return _check_and_solve(inputs, *rest)
+
+
+def _is_beyond_the_compiler(inputs: tuple[Any, ...]) -> bool:
+    """Its graphs hold no sparse tensor, and its custom operators know only plain reverse mode."""
+    layouts = [matrix.layout for matrix in inputs[:5:2] if isinstance(matrix, Tensor)]
+    return _is_transformed() or layouts != [torch.strided] * len(layouts)
+
+
+def _is_transformed() -> bool:
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def _check_and_solve(
+    inputs: tuple[Any, ...],
+    settings: Settings,
+    warm_start: Solution | None,
+    present: Callable[[QP, Answer], Tensor | Solution],
+) -> Tensor | Solution:
     if torch._C._is_any_autocast_enabled():
         inputs = tuple(map(_undo_autocast, inputs))
     Q, p, G, h, A, b, lb, ub = inputs
@@ -141,44 +173,70 @@ def _solve(
     )
     if settings.route != "auto":
         check_route(Q, settings)
+    F = None
     if type(Q) is LowRank:
-        return qp, _solve_low_rank(qp, Q.F, batch, settings, warm_start)
+        F, batch = Q.F, low_rank.check_factors(Q.F, qp, batch)
+    if qp.p.is_cpu or settings.engine == "torch":
+        return present(qp, _solve_any(qp, F, batch, settings, warm_start))
+    device = qp.p.device
+    if settings.engine == "compiled":
+        raise InputError(
+            f'engine="compiled" runs on the CPU, but Q is on {device}; pass engine="auto".'
+        )
+    qp, F = QP(*[_moved(block, "cpu") for block in qp]), _moved(F, "cpu")
+    try:
+        return _moved(present(qp, _solve_any(qp, F, batch, settings, warm_start)), device)
+    except SolveError as error:
+        error.solution = _moved(error.solution, device)
+        raise
+
+
+def _only_z(_: QP, answer: Answer) -> Tensor:
+    return answer.z
+
+
+def _moved(value: Any, device: torch.device | str) -> Any:
+    """Never an `Answer`: its record is float64, which Apple's GPUs lack."""
+    if isinstance(value, Solution):
+        parts = {field.name: getattr(value, field.name) for field in fields(value)}
+        return Solution(**{name: _moved(part, device) for name, part in parts.items()})
+    return None if value is None else value.to(device)
+
+
+def _solve_any(
+    qp: QP, F: Any, batch: tuple[int, ...], settings: Settings, warm_start: Solution | None
+) -> Answer:
+    """With the factors `F` of a `LowRank`, `qp` has its diagonal for Q."""
+    if F is not None:
+        return _solve_low_rank(qp, F, batch, settings, warm_start)
     start = None if warm_start is None else _as_start(warm_start, qp, batch)
-    return qp, _solve_checked(qp, batch, settings, start)
+    return _solve_checked(qp, batch, settings, start)
 
 
 def _solve_low_rank(
     qp: QP, F: Tensor, batch: tuple[int, ...], settings: Settings, warm_start: Solution | None
 ) -> Answer:
-    batch, start = low_rank.check_factors(F, qp, batch), None
+    start = None
     if warm_start is not None:
         start = low_rank.lift_start(_as_start(warm_start, qp, batch), qp, F)
     lifted = low_rank.lift(qp, F, settings.ridge)
     try:
-        answer = _solve_checked(lifted, batch, replace(settings, ridge=0.0), start)
+        answer = _solve_checked(lifted, batch, replace(settings, ridge=0.0), start, F.shape[-1])
     except SolveError as error:
-        error.solution = low_rank.drop_from_solution(error.solution, qp)
+        error.solution = low_rank.drop_from_solution(error.solution, F.shape[-1])
         raise
     return low_rank.drop_from_answer(answer, qp, F.shape[-1])
 
 
 def _solve_checked(
-    qp: QP, batch: tuple[int, ...], settings: Settings, start: Start | None
+    qp: QP, batch: tuple[int, ...], settings: Settings, start: Start | None, rank: int = 0
 ) -> Answer:
-    """Q, G and A are each dense or `Sparse`."""
+    """Q, G and A are each dense or `Sparse`. `rank` counts what `low_rank.lift` added."""
     if has_sparse(qp):
         qp = densified(qp, "An empty batch") if 0 in batch else dense_if_required(qp, settings)
-    return _entry()(qp, batch, settings, start)
-
-
-def _entry() -> Callable[..., Answer]:
-    """Tracers need the custom operator, which knows only plain reverse mode."""
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
-        # A compiler that gave up on the transform would still trace each function that it calls.
-        may_compile = "torch._dynamo" in sys.modules
-        return torch.compiler.disable(differentiable_solve) if may_compile else differentiable_solve
-    is_traced = torch.compiler.is_compiling() or _is_tracing()
-    return traceable_solve if is_traced else differentiable_solve
+    if (torch.compiler.is_compiling() or _is_tracing()) and not _is_transformed():
+        return traceable_solve(qp, batch, settings, start, rank)
+    return on_some_engine(differentiable_solve, qp, batch, settings, start)
 
 
 def _is_tracing() -> bool:

@@ -1,54 +1,68 @@
 """The solve as a differentiable operation, in eager mode and under `torch.func`."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
-from lqpbench.layer import routes
+from lqpbench.layer import any_order, routes
 from lqpbench.layer.answer import Answer, Start
-from lqpbench.layer.batched.implicit import pull_back, push_forward
-from lqpbench.layer.gradients import Gradients, fit_to_inputs
-from lqpbench.layer.structure.forms import densified, has_sparse
+from lqpbench.layer.batched import implicit
+from lqpbench.layer.gradients import fit_to_inputs
 from lqpbench.layer.structure.route import Solved
-from lqpbench.qp.matrices import Pattern, Sparse, patterns_of, values_of, with_patterns
-from lqpbench.qp.problem import QP, RANKS
+from lqpbench.layer.transforms import (
+    INPUTS,
+    Layout,
+    into_batch,
+    layout_of,
+    problem_of,
+    without_autocast,
+)
+from lqpbench.qp.matrices import values_of
+from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
 
-_INPUTS = len(RANKS)
-_START_RANKS = (1, 1)
+
+class _Route:
+    """Carries the adjoint from the solve, under all of `torch.func`'s levels, back up to each."""
+
+    adjoint: any_order.BoundAdjoint | None = None
 
 
 class _Options(NamedTuple):
     batch: tuple[int, ...]
     settings: Settings
     keep: bool
-    as_given: bool  # skip the routes, since derivatives will be taken in tensor operations
-    patterns: list[Pattern | None] | None  # of the inputs, if any is sparse
+    layout: Layout
+    route: _Route | None  # None unless a transform or forward mode takes derivatives
 
 
 def differentiable_solve(
-    qp: QP, batch: tuple[int, ...], settings: Settings, start: Start | None, as_given: bool = False
+    qp: QP,
+    batch: tuple[int, ...],
+    settings: Settings,
+    start: Start | None,
+    route: _Route | None = None,
 ) -> Answer:
-    transformed = torch._C._are_functorch_transforms_active()
-    if transformed:
-        _refuse_nested_forward_mode()
-    as_given = as_given or transformed or torch.autograd.forward_ad._current_level >= 0
-    if as_given:
-        qp = densified(qp, "Forward-mode differentiation, like all of torch.func,")
-    keep, patterns = not transformed and wants_gradient(qp), None
-    if has_sparse(qp):
-        patterns, qp = patterns_of(qp), QP(*map(values_of, qp))
-    options = _Options(batch, settings, keep, as_given, patterns)
-    function = _TransformableSolve if transformed else _Solve
-    return Answer(*function.apply(*qp, *(start or (None, None))[:2], options))
+    function: Any = _Solve
+    differentiated = forward_ad._current_level >= 0
+    if torch._C._are_functorch_transforms_active():
+        levels = [level.key() for level in torch._C._functorch.get_interpreter_stack()]
+        _refuse_nested_forward_mode(levels)
+        function = _TransformableSolve
+        differentiated |= set(levels) != {torch._C._functorch.TransformType.Vmap}
+    if differentiated and route is None:
+        route = _Route()
+    layout = layout_of(qp)
+    options = _Options(batch, settings, route is not None or wants_gradient(qp), layout, route)
+    inputs = qp if layout is None else map(values_of, qp)
+    return Answer(*function.apply(*inputs, *(start or (None, None))[:2], options))
 
 
-def _refuse_nested_forward_mode() -> None:
+def _refuse_nested_forward_mode(levels: list[Any]) -> None:
     """Torch does not differentiate a custom `jvp` in forward mode, and would return zeros."""
-    levels = [level.key() for level in torch._C._functorch.get_interpreter_stack()]
     if levels.count(torch._C._functorch.TransformType.Jvp) > 1:
         raise NotImplementedError(
             "QPLayer takes one level of forward-mode differentiation, not two; "
@@ -60,63 +74,44 @@ def wants_gradient(qp: QP) -> bool:
     return torch.is_grad_enabled() and any(t is not None and values_of(t).requires_grad for t in qp)
 
 
-def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    if torch._C._is_any_autocast_enabled():
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
-
-
-def _problem(inputs: Sequence[Any], options: _Options) -> QP:
-    return QP(*(inputs if options.patterns is None else with_patterns(options.patterns, inputs)))
-
-
 def _solve(*arguments: Any) -> Solved:
-    *inputs, start_z, start_duals, options = arguments
-    qp, (batch, settings, keep, as_given, _) = _problem(inputs, options), options
-    start = None if start_z is None else Start(start_z, start_duals)
+    *inputs, start_z, start_duals, (batch, settings, keep, layout, route) = arguments
+    qp, start = problem_of(inputs, layout), None if start_z is None else Start(start_z, start_duals)
     with without_autocast(qp.p.device):
-        return routes.solve(qp, batch, settings, start, keep, as_given)
+        solved = routes.solve(qp, batch, settings, start, keep)
+    if route is not None:
+        route.adjoint = _bound_adjoint(qp, solved)
+    return solved
+
+
+def _bound_adjoint(qp: QP, solved: Solved) -> any_order.BoundAdjoint | None:
+    """It holds no tensor of the graph, which would then hold itself."""
+    if solved.adjoint is None:
+        return None
+    blocks: list[Any] = [None if block is None else block.detach() for block in qp]
+    return partial(solved.adjoint, QP(*blocks), [tensor.detach() for tensor in solved.kept])
 
 
 def _save(ctx: Any, arguments: tuple[Any, ...], solved: Solved) -> None:
     ctx.options, ctx.adjoint = arguments[-1], solved.adjoint
     ctx.set_materialize_grads(False)
     ctx.mark_non_differentiable(*solved.answer[2:])
-    ctx.save_for_backward(*arguments[:_INPUTS], *solved.answer, *solved.kept)
-    if ctx.options.as_given:
-        ctx.save_for_forward(*arguments[:_INPUTS], *solved.answer)
+    ctx.save_for_backward(*arguments[:INPUTS], *solved.answer, *solved.kept)
+    if ctx.options.route is not None:
+        ctx.save_for_forward(*arguments[:INPUTS], *solved.answer)
 
 
 def _restore(ctx: Any) -> tuple[QP, Solved]:
     saved = ctx.saved_tensors
-    answer, kept = Answer(*saved[_INPUTS : _INPUTS + 4]), saved[_INPUTS + 4 :]
-    return _problem(saved[:_INPUTS], ctx.options), Solved(answer, True, ctx.adjoint, kept)
-
-
-def _pull_back(
-    qp: QP,
-    solved: Solved,
-    grad_z: Tensor | None,
-    grad_duals: Tensor | None,
-    needs: Sequence[bool],
-    settings: Settings,
-) -> Gradients:
-    """The gradients in tensor operations, which torch can differentiate and vmap."""
-    dense, answer = densified(qp, "A second derivative, like a batched cotangent,"), solved.answer
-    if solved.adjoint is not None:
-        answer = routes.with_dense_record(dense, answer, settings)
-    gradients = pull_back(dense, answer, grad_z, grad_duals, needs, settings.ridge)
-    for i, (block, gradient) in enumerate(zip(qp, gradients, strict=True)):
-        if type(block) is Sparse and gradient is not None:
-            gradients[i] = gradient[..., block.pattern.rows, block.pattern.columns]
-    return gradients
+    answer, kept = Answer(*saved[INPUTS : INPUTS + 4]), saved[INPUTS + 4 :]
+    return problem_of(saved[:INPUTS], ctx.options.layout), Solved(answer, True, ctx.adjoint, kept)
 
 
 def _is_plain(cotangent: Tensor | None) -> bool:
     """False for one that is batched by vmap, or that carries a tangent."""
     if cotangent is None:
         return True
-    return torch._C._has_storage(cotangent) and torch.autograd.forward_ad._current_level < 0
+    return torch._C._has_storage(cotangent) and forward_ad._current_level < 0
 
 
 class _Solve(torch.autograd.Function):
@@ -132,19 +127,28 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
         qp, solved = _restore(ctx)
         grad_z, grad_duals = cotangents[:2]
-        needs, settings = ctx.needs_input_grad[:_INPUTS], ctx.options.settings
-        last = ctx.options.keep and not torch.is_grad_enabled()
-        plain = last and _is_plain(grad_z) and _is_plain(grad_duals)
-        differentiate = routes.differentiate if plain else _pull_back
+        needs, (_, settings, _, _, route) = ctx.needs_input_grad[:INPUTS], ctx.options
+        last = route is None and not torch.is_grad_enabled()
         with without_autocast(qp.p.device):
-            gradients = differentiate(qp, solved, grad_z, grad_duals, needs, settings)
+            if last and _is_plain(grad_z) and _is_plain(grad_duals):
+                gradients = routes.differentiate(qp, solved, grad_z, grad_duals, needs, settings)
+            else:
+                adjoint = _bound_adjoint(qp, solved) if route is None else route.adjoint
+                given = (qp, solved.answer, grad_z, grad_duals, needs)
+                if adjoint is None:
+                    gradients = implicit.pull_back(*given, settings.ridge)
+                else:
+                    gradients = any_order.pull_back(adjoint, *given)
         return (*fit_to_inputs(qp, gradients, needs), None, None, None)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor | None, ...]:
         qp, solved = _restore(ctx)
-        ridge = ctx.options.settings.ridge
-        return (*push_forward(qp, solved.answer, tangents[:_INPUTS], ridge), None, None)
+        adjoint, given = ctx.options.route.adjoint, (qp, solved.answer, tangents[:INPUTS])
+        with without_autocast(qp.p.device):
+            if adjoint is None:
+                return *implicit.push_forward(*given, ctx.options.settings.ridge), None, None
+            return *any_order.push_forward(adjoint, *given), None, None
 
 
 class _TransformableSolve(_Solve):
@@ -161,13 +165,8 @@ class _TransformableSolve(_Solve):
     @staticmethod
     def vmap(info: Any, in_dims: Any, *arguments: Any) -> Any:
         """The mapped dimension becomes one more batch dimension."""
-        *tensors, (batch, settings, *_) = arguments
-        for i, rank in enumerate((*RANKS.values(), *_START_RANKS)):
-            if in_dims[i] is not None:
-                moved = tensors[i].movedim(in_dims[i], 0)
-                padding = (1,) * (1 + len(batch) + rank - moved.ndim)
-                tensors[i] = moved.reshape(info.batch_size, *padding, *moved.shape[1:])
-        start = None if tensors[_INPUTS] is None else Start(*tensors[_INPUTS:])
-        qp = QP(*tensors[:_INPUTS])
-        answer = differentiable_solve(qp, (info.batch_size, *batch), settings, start, True)
-        return answer[:], (0,) * 4
+        *tensors, (batch, settings, _, layout, route) = arguments
+        *inputs, start_z, start_duals = into_batch(tensors, in_dims, layout, len(batch))
+        qp, batch = problem_of(inputs, layout), (info.batch_size, *batch)
+        start = None if start_z is None else Start(start_z, start_duals)
+        return differentiable_solve(qp, batch, settings, start, route)[:], (0,) * 4

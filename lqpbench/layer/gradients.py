@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lqpbench.layer.answer import Answer, roles_and_scales
 from lqpbench.layer.record import AT_LOWER, AT_UPPER
-from lqpbench.qp.matrices import Pattern, Sparse, values_of
+from lqpbench.qp.matrices import Pattern, Sparse, multiply, values_of
 from lqpbench.qp.problem import QP, holds_one_member
 
 Gradients = list[Tensor | None]
@@ -49,7 +49,7 @@ def matrix_gradient(name: str, qp: QP, answer: Answer, grad_p: Any, grad_rhs: An
     left, right = _factors(name, qp, answer, grad_p, grad_rhs)
     rows, columns = torch.stack(left, dim=-2), torch.stack(right, dim=-2)
     if shared:
-        rows, columns = rows.flatten(end_dim=-2), columns.flatten(end_dim=-2)
+        rows, columns = (t.reshape(t.shape[:-1].numel(), t.shape[-1]) for t in (rows, columns))
     return rows.mT @ columns
 
 
@@ -69,6 +69,30 @@ def _entry_gradients(pattern: Pattern, left: list[Tensor], right: list[Tensor]) 
     rows, columns = pattern.rows.expand(shape), pattern.columns.expand(shape)
     first = left[0].gather(-1, rows) * right[0].gather(-1, columns)
     return first + left[1].gather(-1, rows) * right[1].gather(-1, columns)
+
+
+def tangent_terms(qp: QP, answer: Answer, tangents: Sequence[Any]) -> tuple[Tensor, Tensor]:
+    """What the inputs' tangents add to the objective's slope, and to the active rows' limits."""
+    changes: list[Any] = [
+        Sparse(block.pattern, tangent) if type(block) is Sparse and tangent is not None else tangent
+        for block, tangent in zip(qp, tangents, strict=True)
+    ]
+    dQ, dp, dG, dh, dA, db, dlb, dub = changes
+    z = answer.z
+    box_dual, eq_dual, ineq_dual = answer.duals.split([qp.n, qp.m, qp.k], dim=-1)
+    slope = torch.zeros_like(z) + (0 if dp is None else dp)
+    if dQ is not None:
+        slope = slope + 0.5 * (multiply(dQ, z) + multiply(dQ, z, transpose=True))
+    at_lower = roles_and_scales(answer.record)[0][..., : qp.n] == AT_LOWER
+    zero = torch.zeros_like(box_dual)
+    targets = [torch.where(at_lower, zero if dlb is None else dlb, zero if dub is None else dub)]
+    for d_matrix, d_rhs, dual in ((dA, db, eq_dual), (dG, dh, ineq_dual)):
+        target = torch.zeros_like(dual) + (0 if d_rhs is None else d_rhs)
+        if d_matrix is not None:
+            slope = slope + multiply(d_matrix, dual, transpose=True)
+            target = target - multiply(d_matrix, z)
+        targets.append(target)
+    return slope, torch.cat(targets, dim=-1)
 
 
 def fit_to_inputs(qp: QP, gradients: Gradients, needs: Sequence[bool]) -> Gradients:

@@ -10,7 +10,6 @@ from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.capacity import require_memory
 from lqpbench.layer.diagnosis import diagnose
 from lqpbench.layer.record import ITERATIONS, STATUS
-from lqpbench.qp.errors import InputError
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
 from lqpbench.qp.status import Status
@@ -19,22 +18,16 @@ from lqpbench.qp.status import Status
 _SURELY_FITS = 1 << 23
 
 
-def choose_engine(qp: QP, name: str) -> ModuleType:
+def choose_engine(name: str) -> ModuleType:
     """An engine is a module with `solve`, `differentiate`, `kept_size` and `scratch_bytes`."""
-    if name == "torch" or (name == "auto" and not qp.Q.is_cpu):
-        return _load("batched")
-    if not qp.Q.is_cpu:
-        raise InputError(
-            f'engine="compiled" runs on the CPU, but Q is on {qp.Q.device}; pass engine="auto".'
-        )
-    return _load("dense")
+    return _load("batched" if name == "torch" else "dense")
 
 
 def solve(
     qp: QP, batch: tuple[int, ...], settings: Settings, start: Start | None, keep: bool
 ) -> tuple[Answer, bool]:
     """`keep` asks for the factors that the backward pass needs. True if the engine solved all."""
-    engine = choose_engine(qp, settings.engine)
+    engine = choose_engine(settings.engine)
     n, rows, count = qp.n, qp.m + qp.k, prod(batch)
     if count * n * (n + rows) > _SURELY_FITS:
         kept = 8 * count * engine.kept_size(qp, count) if keep else 0

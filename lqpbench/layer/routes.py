@@ -9,11 +9,10 @@ from dataclasses import replace
 from functools import partial
 from math import prod
 
-import torch
 from torch import Tensor
 
 from lqpbench.layer import pipeline
-from lqpbench.layer.answer import Answer, Start
+from lqpbench.layer.answer import Start
 from lqpbench.layer.dense import presolved
 from lqpbench.layer.failures import raise_for_failures
 from lqpbench.layer.gradients import Gradients, input_gradients
@@ -42,10 +41,9 @@ def solve(
     settings: Settings,
     start: Start | None,
     keep: bool,
-    as_given: bool = False,
 ) -> Solved:
-    """`keep` asks for what the backward pass needs, and `as_given` for no inspection."""
-    choice = None if as_given else choose(qp, prod(batch), settings)
+    """`keep` asks for what the backward pass needs."""
+    choice = choose(qp, prod(batch), settings)
     solved = _follow(choice, qp, batch, settings, start, keep)
     if not solved.all_solved and settings.on_failure == "raise":
         raise_for_failures(qp, solved.answer)
@@ -62,20 +60,10 @@ def differentiate(
 ) -> Gradients:
     """The gradients that `needs` asks for, each in a shape that its input broadcasts to."""
     if solved.adjoint is None:
-        engine = pipeline.choose_engine(qp, settings.engine)
+        engine = pipeline.choose_engine(settings.engine)
         return engine.differentiate(qp, solved.answer, grad_z, grad_duals, needs, settings.ridge)
     dz, dy = solved.adjoint(qp, solved.kept, grad_z, grad_duals)
     return input_gradients(qp, solved.answer, dz, dy, needs)
-
-
-def with_dense_record(qp: QP, answer: Answer, settings: Settings) -> Answer:
-    """The answer with the active set that derivatives in tensor operations start from."""
-    start, batch = Start(answer.z.detach(), answer.duals.detach()), tuple(answer.z.shape[:-1])
-    with torch.no_grad():
-        record = pipeline.solve(qp, batch, settings, start, False)[0].record
-    failed = answer.record[..., STATUS] != Status.SOLVED
-    record[..., STATUS].masked_fill_(failed, Status.MAX_ITER)
-    return answer._replace(record=record)
 
 
 def _follow(

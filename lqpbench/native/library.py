@@ -9,6 +9,9 @@ from pathlib import Path
 
 Kernel = Callable[[int], None]
 
+# Trying again would cost every call the seconds of a failed compilation.
+_FAILURES: dict[tuple[tuple[str, ...], int], str] = {}
+
 
 class KernelsUnavailableError(RuntimeError):
     """Kernels cannot be built or run in this process."""
@@ -19,7 +22,14 @@ def load_kernels(entries: Sequence[str], lanes: int = 1) -> list[Kernel]:
 
     `lanes` is the width of the vectors in `lanes.py`, which is fixed when compiling.
     """
-    addresses, _ = _build(entries, lanes, portable=None)
+    key = (tuple(entries), lanes)
+    if key in _FAILURES:
+        raise KernelsUnavailableError(_FAILURES[key])
+    try:
+        addresses, _ = _build(entries, lanes, portable=None)
+    except KernelsUnavailableError as error:
+        _FAILURES[key] = str(error)
+        raise
     return [ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address) for address in addresses]
 
 

@@ -168,13 +168,3 @@ def join_blocks(
     sorted_rows, order = torch.sort(torch.cat(rows), stable=True)
     pattern = Pattern((sum(heights), sum(widths)), sorted_rows, torch.cat(columns)[order])
     return Sparse(pattern, torch.cat(values, -1).index_select(-1, order.to(given[0].device)))
-
-
-def patterns_of(blocks: Sequence[Any]) -> list[Pattern | None]:
-    return [block.pattern if type(block) is Sparse else None for block in blocks]
-
-
-def with_patterns(patterns: Sequence[Pattern | None], values: Sequence[Any]) -> list[Any]:
-    """The inverse of `patterns_of` and `values_of`, which take inputs apart for autograd."""
-    pairs = zip(patterns, values, strict=True)
-    return [value if pattern is None else Sparse(pattern, value) for pattern, value in pairs]

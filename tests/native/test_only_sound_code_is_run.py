@@ -11,7 +11,7 @@ from llvmlite import binding
 
 from lqpbench.cli import compile as command
 from lqpbench.cli.main import main
-from lqpbench.native import building, cache, compiler
+from lqpbench.native import building, cache, compiler, library
 from lqpbench.native.library import KernelsUnavailableError, load_kernels
 from lqpbench.native.target import portable_processor
 
@@ -52,6 +52,7 @@ def folder(parts, monkeypatch, tmp_path):
     monkeypatch.setenv("NUMBA_CACHE_DIR", os.fspath(tmp_path / "chosen"))
     monkeypatch.setenv("XDG_CACHE_HOME", os.fspath(tmp_path / "home"))
     monkeypatch.setattr(cache, "__file__", os.fspath(tmp_path / "package" / "cache.py"))
+    monkeypatch.setattr(library, "_FAILURES", {})
     return tmp_path / "chosen"
 
 
@@ -166,3 +167,6 @@ def test_every_obstacle_is_one_error(hinder, cause, monkeypatch, tmp_path, parts
     with pytest.raises(KernelsUnavailableError, match=cause):
         load_kernels(ENTRIES)
     assert not list(folder.glob("*"))
+    monkeypatch.delattr(library, "_build")  # It is not tried again.
+    with pytest.raises(KernelsUnavailableError, match=cause):
+        load_kernels(ENTRIES)

@@ -13,8 +13,8 @@ from lqpbench.layer import tuning
 from lqpbench.layer.answer import Answer, roles_and_scales
 from lqpbench.layer.batched import reduced
 from lqpbench.layer.batched.algebra import largest, times
-from lqpbench.layer.gradients import Gradients, input_gradients
-from lqpbench.layer.record import AT_LOWER, AUGMENTATION, INACTIVE, STATUS
+from lqpbench.layer.gradients import Gradients, input_gradients, tangent_terms
+from lqpbench.layer.record import AUGMENTATION, INACTIVE, STATUS
 from lqpbench.qp.problem import QP, flatten_batch
 from lqpbench.qp.status import Status
 
@@ -57,22 +57,7 @@ def push_forward(
     qp: QP, answer: Answer, tangents: Sequence[Tensor | None], ridge: float
 ) -> tuple[Tensor, Tensor]:
     """The tangents of z and of the duals."""
-    dQ, dp, dG, dh, dA, db, dlb, dub = tangents
-    z = answer.z
-    box_dual, eq_dual, ineq_dual = answer.duals.split([qp.n, qp.m, qp.k], dim=-1)
-    slope = torch.zeros_like(z) + (0 if dp is None else dp)
-    if dQ is not None:
-        slope = slope + 0.5 * ((dQ + dQ.mT) * z.unsqueeze(-2)).sum(dim=-1)
-    at_lower = roles_and_scales(answer.record)[0][..., : qp.n] == AT_LOWER
-    zero = torch.zeros_like(box_dual)
-    targets = [torch.where(at_lower, zero if dlb is None else dlb, zero if dub is None else dub)]
-    for d_matrix, d_rhs, dual in ((dA, db, eq_dual), (dG, dh, ineq_dual)):
-        target = torch.zeros_like(dual) + (0 if d_rhs is None else d_rhs)
-        if d_matrix is not None:
-            slope = slope + (d_matrix * dual.unsqueeze(-1)).sum(dim=-2)
-            target = target - (d_matrix * z.unsqueeze(-2)).sum(dim=-1)
-        targets.append(target)
-    return _solve_active_set(qp, answer, slope, torch.cat(targets, dim=-1), ridge, None)
+    return _solve_active_set(qp, answer, *tangent_terms(qp, answer, tangents), ridge, None)
 
 
 def _solve_active_set(

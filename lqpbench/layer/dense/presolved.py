@@ -108,7 +108,7 @@ def adjoint_as_given(
     ridge: float, qp: QP, kept: Sequence[Tensor], grad_z: Tensor | None, grad_duals: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """`kept` is the engine's answer."""
-    differentiate = pipeline.choose_engine(qp, "compiled").differentiate
+    differentiate = pipeline.choose_engine("compiled").differentiate
     _, dz, _, h, _, b, lb, ub = differentiate(
         qp, Answer(*kept), grad_z, grad_duals, _VECTORS, ridge
     )

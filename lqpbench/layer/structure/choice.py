@@ -16,7 +16,7 @@ class Choice(NamedTuple):
 
 def choose(qp: QP, count: int, settings: Settings) -> Choice | None:
     """None sends the problem to an engine as it is."""
-    if settings.engine == "torch" or not qp.p.is_cpu:
+    if settings.engine == "torch":
         return None
     if count == 0:
         return None

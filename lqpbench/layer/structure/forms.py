@@ -1,5 +1,6 @@
 """From the caller's forms of Q, G and A to the two that routes take: dense, or `Sparse`."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -19,14 +20,10 @@ def standard_form(name: str, matrix: Any) -> Any:
     if isinstance(matrix, Tensor):
         if matrix.layout is torch.strided:
             return matrix
-        is_plain = matrix.layout in (torch.sparse_coo, torch.sparse_csr) and not matrix.dense_dim()
-        if not is_plain or matrix.ndim < 2:
-            raise InputError(
-                f"{name} is a {matrix.layout} tensor of shape {tuple(matrix.shape)} with "
-                f"{matrix.dense_dim()} dense dimension(s); pass matrices in the COO or CSR layout "
-                "with none, as .to_sparse_coo() makes them."
-            )
-        return from_torch(matrix)
+        # torch.func cannot wrap a CSR tensor, and would wrap even one that it holds constant.
+        is_constant = not torch._C._functorch.is_functorch_wrapped_tensor(matrix)
+        with torch._C._DisableFuncTorch() if is_constant else nullcontext():
+            return _from_sparse_tensor(name, matrix)
     if isinstance(matrix, Diagonal | LowRank):
         if name != "Q":
             raise InputError(
@@ -40,6 +37,17 @@ def standard_form(name: str, matrix: Any) -> Any:
             )
         return diagonal_matrix(matrix.d)
     return matrix
+
+
+def _from_sparse_tensor(name: str, matrix: Tensor) -> Sparse:
+    is_plain = matrix.layout in (torch.sparse_coo, torch.sparse_csr) and not matrix.dense_dim()
+    if not is_plain or matrix.ndim < 2:
+        raise InputError(
+            f"{name} is a {matrix.layout} tensor of shape {tuple(matrix.shape)} with "
+            f"{matrix.dense_dim()} dense dimension(s); pass matrices in the COO or CSR layout "
+            "with none, as .to_sparse_coo() makes them."
+        )
+    return from_torch(matrix)
 
 
 def has_sparse(qp: QP) -> bool:
@@ -64,7 +72,7 @@ def densified(qp: QP, feature: str) -> QP:
 
 
 def dense_if_required(qp: QP, settings: Settings) -> QP:
-    if settings.engine == "torch" or not qp.p.is_cpu:
+    if settings.engine == "torch":
         return densified(qp, "The torch engine")
     return densified(qp, 'route="dense"') if settings.route == "dense" else qp
 

@@ -76,13 +76,14 @@ def drop_from_answer(answer: Answer, qp: QP, rank: int) -> Answer:
     return Answer(answer.z[..., : qp.n].contiguous(), duals, header, answer.factors)
 
 
-def drop_from_solution(solution: Solution, qp: QP) -> Solution:
+def drop_from_solution(solution: Solution, rank: int) -> Solution:
     z, box, equalities = solution.z, solution.box_dual, solution.eq_dual
+    n, m = z.shape[-1] - rank, equalities.shape[-1] - rank
     return replace(
         solution,
-        z=z[..., : qp.n],
-        box_dual=box[..., : qp.n],
-        eq_dual=equalities[..., : qp.m],
+        z=z[..., :n],
+        box_dual=box[..., :n],
+        eq_dual=equalities[..., :m],
         _route=_renamed(solution._route),
     )
 
