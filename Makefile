@@ -68,4 +68,4 @@ borrow_torch = $(PYTHON) -c "import os, torch; print(os.path.dirname(torch.__pat
 	$(call install_into,$(@D),$*,--editable . pytest)
 	touch $@
 
--include benchmarks/tracking.mk
+-include benchmarks/tracking.mk benchmarks/reports.mk

@@ -101,7 +101,7 @@ _OPTIONAL = (
     BuiltinAdapter(
         "elastiqp", "elastiqp", ("elastiqp",), "'elastiqp>=0.2'", methods=("das", "ipm")
     ),
-    BuiltinAdapter("qpax", "qpax", ("qpax",), "'qpax>=0.1.4'"),
+    BuiltinAdapter("qpax", "qpax", ("qpax",), "'qpax>=0.1.4'", methods=("implicit", "explicit")),
 )
 BUILTIN = {adapter.name: adapter for adapter in (*_STANDARD, *_OPTIONAL)}
 # asv and the committed baseline track these, which `make install` provides.

@@ -37,7 +37,7 @@ def build(example: QP, tol: float | None, solver: str, method: str | None = None
     problem = cp.Problem(objective, _rows(constraints, z))
     parameters = problem.parameters()
     if solver == "MOREAU":
-        solve = _by_moreau(problem, z, tol, method or "auto")
+        solve = _by_moreau(problem, z, tol, method or "ipm")
     else:
         solve = _by_diffcp(problem, z, tol, method or _usual_derivative(blocks))
 

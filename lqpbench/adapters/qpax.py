@@ -33,12 +33,10 @@ _Shapes = tuple[tuple[int, ...], ...]
 
 
 class _Layer:
-    """Attributes:
-    untimed_seconds: all the time so far outside qpax's compiled code, which a JAX user saves.
-    """
+    """`untimed_seconds` is the time so far outside qpax's compiled code, which a JAX user saves."""
 
-    def __init__(self, example: QP, tol: float) -> None:
-        self._inequalities, self._tol = Inequalities(complete(example)), tol
+    def __init__(self, example: QP, tol: float, method: str) -> None:
+        self._inequalities, self._settings = Inequalities(complete(example)), (tol, method)
         self.untimed_seconds = 0.0
         self.compiled_for(self._arguments(example))
 
@@ -50,7 +48,7 @@ class _Layer:
 
     def compiled_for(self, arguments: tuple[Tensor, ...]) -> tuple[Any, Any]:
         learned = tuple(place for place, tensor in enumerate(arguments) if tensor.requires_grad)
-        return _compile(tuple(tuple(tensor.shape) for tensor in arguments), learned, self._tol)
+        return _compile(tuple(tuple(tensor.shape) for tensor in arguments), learned, *self._settings)
 
     def run_timed(self, compiled: Callable[..., Any], *arrays: Any) -> Any:
         arrays = jax.block_until_ready(arrays)
@@ -85,15 +83,16 @@ class _Solve(torch.autograd.Function):
         return tuple(gradients)
 
 
-def build(example: QP, tol: float | None) -> Layer:
-    return _Layer(example, tol or _DEFAULT_TOL)
+def build(example: QP, tol: float | None, method: str = "implicit") -> Layer:
+    """The library's default, "explicit", gives a wrong gradient of G."""
+    return _Layer(example, tol or _DEFAULT_TOL, method)
 
 
 @cache
-def _compile(shapes: _Shapes, learned: tuple[int, ...], tol: float) -> tuple[Any, Any]:
+def _compile(shapes: _Shapes, learned: tuple[int, ...], tol: float, method: str) -> tuple[Any, Any]:
     """The forward pass, which returns z and its pullback, and the backward pass."""
     solve = jax.vmap(
-        partial(qpax.solve_qp_primal, solver_tol=tol, target_kappa=_KAPPA, max_iter=_STEPS),
+        partial(qpax.solve_qp_primal, backend=method[0], solver_tol=tol, target_kappa=_KAPPA, max_iter=_STEPS),
         in_axes=[
             0 if len(shape) > rank else None for shape, rank in zip(shapes, _RANKS, strict=True)
         ],

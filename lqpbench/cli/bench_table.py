@@ -1,14 +1,16 @@
 """The tables that `lqpbench bench` prints."""
 
+import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from lqpbench.bench.stored.intervals import Estimate, estimate
 from lqpbench.bench.stored.results import Results
-from lqpbench.bench.stored.rows import BenchRow, bench_rows, speedup
+from lqpbench.bench.stored.rows import NOT_TRIED, BenchRow, bench_rows, speedup, threads_of
 from lqpbench.cli.columns import align
 from lqpbench.report.bench.answer import answer_sentences, caveats
 from lqpbench.report.bench.standings import Standing, standings_by_tol
+from lqpbench.report.bench.tables import times, with_settings
 from lqpbench.report.pages.units import (
     MISSING,
     format_error,
@@ -18,20 +20,22 @@ from lqpbench.report.pages.units import (
 )
 
 _HEADER = (
-    ",,build,forward,backward,total,,peak MiB,kept,,,,error,error",
-    "layer,batch,ms,ms,ms,ms,ratio,fwd / bwd,MiB,iter,fallback,solved,z,gradient",
+    ",,build,forward,backward,total,,busy,peak MiB,kept,,,,error,error",
+    "layer,batch,ms,ms,ms,ms,ratio,threads,fwd / bwd,MiB,iter,fallback,solved,z,gradient",
 )
 _SOLVED = """\
 solved: the objective and the constraints hold to 1e-6 (1e-4 in float32) against an exact oracle,
 which a layer run at a looser --tol may miss."""
 _TIMES = """\
 Times are medians, +- the wider side of the 95% interval ("noisy": over 100%; none: one trial).
-ratio: total time over the first row's. Errors are relative, for the worst member and input."""
+ratio: total time over the first row's. busy threads: CPU time over wall time.
+Errors are relative, for the worst problem and input."""
 _SMALLER_BATCH = """\
 * Ran at this smaller batch to fit --budget. Times are scaled to the full batch; memory is not.
   The ratio comes from both layers at the smaller batch, or with ~ from the scaled times."""
 # With more problem files than this, only the page has a table for each.
 _FILES_IN_FULL = 5
+_ASCII_MARKS = str.maketrans("†‡✗", "*^x")
 
 
 def summary(results: Results) -> str:
@@ -41,9 +45,11 @@ def summary(results: Results) -> str:
     files = {row.problem for row in rows if row.problem}
     parts, legend = [], [_SOLVED]
     if len(files) <= _FILES_IN_FULL:
-        parts += [_case_table(each) for standings in groups.values() for each in standings]
+        parts += [_case_table(each) for some in groups.values() for each in some if each.case.n]
         legend.insert(0, _TIMES)
         legend += [_SMALLER_BATCH] if any(row.ok and row.scale > 1 for row in rows) else []
+    else:
+        parts += [_times_table(each, threads_of(results)) for each in groups.values()]
     if files:
         parts += [_solved_table(tol, standings) for tol, standings in groups.items()]
     parts += map("\n".join, (legend, caveats(results), answer_sentences(results)))
@@ -64,14 +70,22 @@ def _case_table(standing: Standing) -> str:
     return "\n".join([title, *table, *notes])
 
 
+def _times_table(standings: Sequence[Standing], threads: int) -> str:
+    tried = [row.layer for each in standings for row in each.rows if row.status not in NOT_TRIED]
+    table = times(standings, list(dict.fromkeys(tried)), threads)
+    lines = align([[cell.text for cell in line] for line in table.cells()], str.rjust)
+    return "\n".join([*lines, textwrap.fill(table.caption, 100)]).translate(_ASCII_MARKS)
+
+
 def _cells(row: BenchRow, fastest: BenchRow) -> list[str]:
     ratio, batch = speedup(fastest, row)
     return [
-        f"{row.layer} ({row.method})" if row.method else row.layer,
+        with_settings(row),
         f"{row.batch_used}{'*' if row.scale > 1 else ' '}",
         _milliseconds(estimate(row.construction_seconds)),
         *(_milliseconds(row.time(part)) for part in ("forward", "backward", "total")),
         f"{'' if batch else '~'}{format_ratio(ratio)}",
+        MISSING if row.busy_threads is None else f"{row.busy_threads:.1f}",
         f"{_mebibytes(row.forward_peak_bytes)} / {_mebibytes(row.backward_peak_bytes)}",
         _mebibytes(row.saved_bytes),
         MISSING if row.iterations is None else f"{row.iterations:.0f}",
@@ -100,9 +114,17 @@ def _solved_table(tol: float, standings: Sequence[Standing]) -> str:
             ]
         )
     advice = dict.fromkeys(
-        f"  {row.layer}: {row.reason}" for row in rows if row.status == "skipped"
+        f"  {row.layer}: {row.reason}" if row.status == "skipped" else f"  {row.reason}"
+        for row in rows
+        if row.status in ("skipped", "unreadable")
     )
-    return "\n".join([f"Files solved, {_tolerances(tol, rows)}", *align(table, str.rjust), *advice])
+    return "\n".join(
+        [
+            f"{rows[0].suite.capitalize()} solved, {_tolerances(tol, rows)}",
+            *align(table, str.rjust),
+            *advice,
+        ]
+    )
 
 
 def _outcome(row: BenchRow) -> str:

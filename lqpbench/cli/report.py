@@ -11,7 +11,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=path,
         metavar="DIR",
-        help="the --out folder of a bench, verify or experiment run, or its results.json",
+        help="the --out folder of a bench, verify or experiment run, or its results.json; "
+        "the pages of several link to each other",
     )
     parser.add_argument(
         "--out",

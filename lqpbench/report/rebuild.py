@@ -1,7 +1,8 @@
 """Reports of several stored runs, rebuilt in place or gathered under one front page."""
 
+import os
 from collections.abc import Sequence
-from itertools import takewhile
+from dataclasses import replace
 from pathlib import Path
 
 from lqpbench.bench.stored.results import FILE_NAME, load_results
@@ -26,7 +27,10 @@ def rebuild(sources: Sequence[Path], out: Path | None) -> list[Path]:
         _refuse_another_runs_folder(folder, file)
     if out and gathered:
         _refuse_another_runs_folder(out, None)
-    written = [write_page(*each) for each in zip(pages.values(), folders, strict=True)]
+    written = []
+    for page, folder in zip(pages.values(), folders, strict=True):
+        others = [Link("All the answers", "..")] if gathered else []
+        written.append(write_page(replace(page, others=others + _links(folder, folders)), folder))
     if out and gathered:
         written.append(write_page(_front_page(list(pages.values()), folders), out))
     return written
@@ -43,6 +47,16 @@ def _load_page(file: Path) -> Page:
             f"{file} is damaged: a row or a setting is not as `lqpbench {results.kind}` stores it "
             f"({error!r}). Restore it from a copy, or measure again."
         ) from error
+
+
+def _links(folder: Path, folders: Sequence[Path]) -> list[Link]:
+    """From `folder` to each of the others; Windows has no relative path to another drive."""
+    own, places = folder.resolve(), [other.resolve() for other in folders]
+    return [
+        Link(place.name, Path(os.path.relpath(place, own)).as_posix())
+        for place in places
+        if place != own and place.drive == own.drive
+    ]
 
 
 def _names(files: Sequence[Path]) -> list[str]:
@@ -65,7 +79,6 @@ def _refuse_another_runs_folder(folder: Path, file: Path | None) -> None:
 def _front_page(pages: Sequence[Page], folders: Sequence[Path]) -> Page:
     blocks: list[Block] = []
     for page, folder in zip(pages, folders, strict=True):
-        opening = takewhile(lambda block: isinstance(block, Paragraph), page.blocks)
-        blocks += [Heading(page.title), Paragraph(page.subtitle, "muted"), *opening]
+        blocks += [Heading(page.title), Paragraph(page.subtitle, "muted"), *page.opening()]
         blocks.append(Link(f"The whole report: {folder.name}", folder.name))
     return Page("lqpbench reports", f"The answers of {len(pages)} runs.", blocks)

@@ -26,10 +26,11 @@ def write_report(results: Results, folder: Path) -> Path:
 def page_for(results: Results) -> Page:
     """What `build_page` in this folder's module `KIND.page` makes, and the provenance."""
     page = import_module(f"lqpbench.report.{results.kind}.page").build_page(results)
+    answer = page.opening()
     notice = [] if results.complete else [_UNFINISHED]
     return replace(
         page,
-        blocks=[*notice, *page.blocks, *provenance(results)],
+        blocks=[*answer, *notice, *page.blocks[len(answer) :], *provenance(results)],
         records=results.rows if page.records is None else page.records,
     )
 

@@ -3,7 +3,7 @@ import pytest
 from lqpbench.cli.bench_table import summary
 from lqpbench.report.bench.answer import answer_sentences
 from lqpbench.report.bench.page import build_page
-from lqpbench.report.pages.document import Table
+from lqpbench.report.pages.document import Heading, Table
 
 CLAIM = "is the fastest layer that met the accuracy (errors within 0.001, at tolerance 1e-05)"
 
@@ -87,12 +87,13 @@ def test_failures_count_against_the_solved_share(results, row):
         ({"not_differentiated": ["Q", "A"]}, "lqp does not differentiate Q, A"),
     ],
 )
-def test_what_makes_times_unlike_is_told_beside_the_answer(results, row, change, words):
+def test_what_makes_times_unlike_is_told_below_the_answer(results, row, change, words):
     sound = results([row(idle_cores=2.0), row(n=50)])
-    assert isinstance(build_page(sound).blocks[1], Table)
+    assert Heading("Caveats") not in build_page(sound).blocks
     assert words not in summary(sound)
     unlike = results([row(idle_cores=2.0), row(n=50, **change)])
-    assert words in build_page(unlike).blocks[1].text
+    blocks = build_page(unlike).blocks
+    assert words in blocks[blocks.index(Heading("Caveats")) + 1].items[0]
     assert words in summary(unlike)
 
 

@@ -38,6 +38,11 @@ def test_several_runs_gather_under_a_front_page(store, row, tmp_path):
     front = (tmp_path / "site/index.html").read_text()
     links = re.findall(r'<a href="(.+?)"', front)
     assert [(tmp_path / "site" / link).is_file() for link in links] == [True, True]
+    first = tmp_path / "site" / links[0]
+    others = re.findall(r'<a href="(.+?)"', first.read_text())
+    assert [(first.parent / link).resolve() for link in others] == [
+        (tmp_path / "site" / link).resolve() for link in ("index.html", links[1])
+    ]
     for words in ("Nothing has been measured", "No layer ran to the end", "did not reach its end"):
         assert words in front
 

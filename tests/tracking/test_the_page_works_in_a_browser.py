@@ -19,7 +19,10 @@ PROBE = """<body><iframe id="frame" style="border:0" width="%d" height="800" src
     opening: page.querySelector("main").firstElementChild.innerText,
     headings: all("h2").map((each) => each.innerText),
     pictures: all("img").map((each) => each.naturalWidth),
-    addresses: all("[src], [href]").map((each) => (each.src || each.href).slice(0, 5)),
+    addresses: all("[src], link").map((each) => (each.src || each.href).slice(0, 5)),
+    second: page.querySelector("main").children[1].querySelectorAll("img").length,
+    links: all("a").map((each) => page.querySelector(each.getAttribute("href")).innerText),
+    clipped: all(".table").filter((each) => each.scrollWidth > each.clientWidth).length,
     scripts: all("script").length,
     width: page.documentElement.scrollWidth,
     colours: all(".swatch").map((each) => [each.parentNode.innerText, each.style.background]),
@@ -60,8 +63,10 @@ def page(results, row, tmp_path_factory):
 def test_it_opens_with_the_answer_and_ends_with_the_method(page):
     assert page["opening"].startswith("lqp is the fastest layer that met the accuracy")
     assert "3.0x as fast" in page["opening"]
-    assert page["headings"] == [
-        "Time and memory against size",
+    assert page["second"] == 1
+    assert page["links"] == page["headings"] == [
+        "Summary",
+        "Time and memory",
         "Time against gradient error",
         "Forward and backward",
         "Failures",
@@ -79,6 +84,7 @@ def test_every_picture_shows_without_a_network(page):
 
 def test_it_fits_a_phone(page):
     assert page["width"] <= PHONE_WIDTH
+    assert page["clipped"] == 0
 
 
 def test_each_layer_keeps_one_colour(page):

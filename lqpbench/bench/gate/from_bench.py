@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from lqpbench.bench.gate.figures import Benchmark, Figure, Kind
 from lqpbench.bench.stored.results import Results
-from lqpbench.bench.stored.rows import BenchRow, bench_rows
+from lqpbench.bench.stored.rows import NOT_TRIED, BenchRow, bench_rows
 
 TURNS_KEY = "interleaved"
 
@@ -14,7 +14,7 @@ TURNS_KEY = "interleaved"
 def bench_benchmarks(results: Results) -> Iterator[tuple[str, Benchmark]]:
     threads = results.environment.get("threads")
     for row in bench_rows(results):
-        if row.status in ("skipped", "unsupported", "unreadable"):
+        if row.status in NOT_TRIED:
             yield _name(row), Benchmark(state="skipped", reason=row.reason)
         elif not row.ok:
             yield _name(row), Benchmark(state="failed", reason=f"{row.status}: {row.reason}")

@@ -130,7 +130,8 @@ class LayerRun:
         self._look()
         if row.first_call_seconds is None:
             row.first_call_seconds = self._seen.seconds
-        if not self._may_compile and self._seen.seconds > _LONG_SECONDS:
+        is_plain_pass = not self._may_compile and batch <= self._workload.checked
+        if is_plain_pass and self._seen.seconds > _LONG_SECONDS:
             self._add_trial(self._seen.first_pass)
         # A long pass may be a one-off, such as compiling. If it is not, the check is a trial.
         elif self._seen.seconds > self._plan.budget and self._time_trial() < self._seen.seconds / 2:

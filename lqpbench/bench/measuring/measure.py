@@ -14,6 +14,9 @@ from lqpbench.bench.measuring.memory import PeakMemory
 from lqpbench.bench.measuring.saved import saved_bytes
 from lqpbench.bench.measuring.workload import Workload
 
+# Not zero, on which osqp's backward pass raises.
+_NEGLIGIBLE = 1e-25
+
 
 class Answer(NamedTuple):
     """A layer's z and gradients for the checked members. None is a gradient that it left out.
@@ -119,7 +122,7 @@ class Runner:
         """A shared input's gradient sums over the batch, so unchecked members must add nothing."""
         cotangent = self.workload.cotangent.clone()
         if any(map(self.workload.is_shared, self.workload.learned)):
-            cotangent[self.workload.checked :] = 0
+            cotangent[self.workload.checked :] *= _NEGLIGIBLE
         return cotangent
 
     def _check_output(self, z: object) -> None:

@@ -13,6 +13,8 @@ from lqpbench.qp.errors import InputError
 # How the reason of an ok row starts if its answer is not finite.
 NOT_FINITE = "NaN or infinity in"
 _STATUSES = ("ok", "skipped", "unsupported", "error", "crash", "timeout", "memory", "unreadable")
+# The layer was given no problem, so these are not its failures.
+NOT_TRIED = ("skipped", "unsupported", "unreadable")
 # A solver's tolerance bounds its residuals, and errors are larger than residuals.
 ERROR_PER_TOL = 100
 LOOSEST_ACCURACY = 1e-2
@@ -144,6 +146,11 @@ def bench_rows(results: Results) -> list[BenchRow]:
     if results.kind != "bench":
         raise InputError(f"these results are from `lqpbench {results.kind}`, not from `bench`.")
     return [_parse_row(number, row) for number, row in enumerate(results.rows, start=1)]
+
+
+def threads_of(results: Results) -> int:
+    threads = results.environment.get("threads")
+    return threads if isinstance(threads, int) else 1
 
 
 def disturbance(results: Results) -> str | None:

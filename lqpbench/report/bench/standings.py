@@ -19,6 +19,8 @@ class Standing:
     @property
     def label(self) -> str:
         size = f"n = {self.case.n}"
+        if not self.case.n:  # a file that could not be read
+            return self.case.problem
         return f"{self.case.problem} ({size})" if self.case.problem else size
 
     @cached_property

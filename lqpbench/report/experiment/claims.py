@@ -1,5 +1,7 @@
 """The paper's claims, each with this run's figure and a verdict that follows from it."""
 
+from collections import Counter
+
 import numpy as np
 
 from lqpbench.bench.stored.results import Results
@@ -7,8 +9,8 @@ from lqpbench.experiments.measures import BLOCK_WEEKS, MEASURES, Band, differenc
 from lqpbench.experiments.paper import PAPER_TABLES, paper_speedup
 from lqpbench.experiments.plan import EXPERIMENTS, OWN_LAYER
 from lqpbench.experiments.summary import compare, returns_by_portfolio, trained_by_size
-from lqpbench.report.pages.document import Block, Cell, Heading, Table
-from lqpbench.report.pages.units import format_ratio
+from lqpbench.report.pages.document import Block, Cell, Heading, Paragraph, Table, Tone
+from lqpbench.report.pages.units import format_ratio, format_seconds
 
 # A measure, and the portfolio that the trained one is said to beat.
 _CLAIMS = {
@@ -25,6 +27,12 @@ _WORDS = {
     "volatility": "lower volatility",
     "ols": "OLS",
     "equal_weight": "equal weight",
+}
+_OUTCOMES: dict[Tone, str] = {
+    "good": "reproduced",
+    "warn": "reproduced in part or not confirmed",
+    "bad": "not reproduced",
+    "muted": "not tested",
 }
 # The paper says "approximately".
 _NEAR_ENOUGH = 0.8
@@ -44,6 +52,22 @@ def claims(results: Results) -> list[Block]:
         )
     table = Table(["claim", "paper", "here", "verdict"], lines, caption)
     return [Heading("The paper's claims"), table]
+
+
+def answer(results: Results) -> Paragraph:
+    """What the run shows: each layer's pace, and how the paper's claims fared."""
+    sentences = []
+    for n, layers in sorted(trained_by_size(results).items())[-1:]:
+        steps = {name: np.median(rows[0].step_seconds) for name, rows in layers.items()}
+        paces = [f"{format_seconds(steps[x])} through {x}" for x in sorted(steps, key=steps.__getitem__)]
+        sentences.append(f"At n = {n}, a training step takes {', '.join(paces)}.")
+    verdicts = [line[-1] for line in _portfolio_claims(results) + _speed_claims(results)]
+    tones = Counter(cell.tone for cell in verdicts if isinstance(cell, Cell))
+    if counts := [f"{words}: {tones[tone]}" for tone, words in _OUTCOMES.items() if tones[tone]]:
+        sentences.append(f"Of the paper's claims, {'; '.join(counts)}.")
+    if not sentences:
+        return Paragraph("No layer finished a trial.", "bad")
+    return Paragraph(" ".join(sentences), "good" if tones.keys() <= {"good"} else "warn")
 
 
 def verdict(ours: Band, theirs: float) -> Cell:

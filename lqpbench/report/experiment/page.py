@@ -7,8 +7,8 @@ from lqpbench.experiments.plan import EXPERIMENTS, OWN_LAYER, TEST_TOL
 from lqpbench.experiments.rows import baseline_rows, trial_rows
 from lqpbench.experiments.summary import out_of_sample, returns_by_portfolio, trained_by_size
 from lqpbench.report.experiment import plots, tables
-from lqpbench.report.experiment.claims import claims
-from lqpbench.report.pages.document import Block, Bullets, Heading, Page, Paragraph
+from lqpbench.report.experiment.claims import answer, claims
+from lqpbench.report.pages.document import Block, Bullets, Heading, Page, Paragraph, Plot
 
 _TITLES = {
     "learn-p": "Learning p",
@@ -29,13 +29,12 @@ _MODELS = {
 
 def build_page(results: Results) -> Page:
     name = results.settings["experiment"]
-    blocks = [
-        *(Paragraph(text, "warn") for text in tables.caveats(results)),
-        *claims(results),
-        *_out_of_sample(results),
-        *_training(results),
-        *_method(results),
-    ]
+    findings = [*claims(results), *_out_of_sample(results), *_training(results)]
+    picture = [block for block in findings if isinstance(block, Plot)][:1]
+    caveats = tables.caveats(results)
+    blocks: list[Block] = [answer(results), *picture]
+    blocks += [Heading("Caveats"), Bullets(caveats)] if caveats else []
+    blocks += [block for block in findings if block not in picture] + _method(results)
     title = f"{_TITLES[name]} (Experiment {EXPERIMENTS[name].number})"
     return Page(title, results.settings["data"], blocks, _records(results))
 

@@ -22,7 +22,7 @@ def effort(trials: int, steps: int) -> str:
 
 
 def caveats(results: Results) -> list[str]:
-    """What a reader must know first: simulated data, shortened runs and failures."""
+    """What limits the findings: simulated data, shortened runs and failures."""
     settings, sentences = results.settings, []
     if settings["simulated"] and EXPERIMENTS[settings["experiment"]].sizes is None:
         sentences.append("The market is simulated: these figures say nothing about real stocks.")

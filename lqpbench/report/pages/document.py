@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
@@ -88,12 +89,18 @@ class Page:
     Attributes:
         subtitle: one sentence on the data.
         records: the rows of the CSV; None means the stored rows.
+        others: links to the reports that were built with it.
     """
 
     title: str
     subtitle: str
     blocks: Sequence[Block]
     records: Sequence[Mapping[str, Any]] | None = None
+    others: Sequence[Link] = ()
+
+    def opening(self) -> list[Block]:
+        """The paragraphs that it starts with, which are its answer."""
+        return list(takewhile(lambda block: isinstance(block, Paragraph), self.blocks))
 
     def plots(self) -> list[Plot]:
         return [block for block in self.blocks if isinstance(block, Plot)]

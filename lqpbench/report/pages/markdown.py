@@ -30,6 +30,8 @@ def render_markdown(page: Page, picture_names: Sequence[str] = ()) -> str:
     names = iter(picture_names)
     parts = [f"# {_escape(page.title)}", _line(page.subtitle)]
     parts += [_block(block, names) for block in page.blocks]
+    if links := [_block(link, names) for link in page.others]:
+        parts += ["## Other reports", " · ".join(links)]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
