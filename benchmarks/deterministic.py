@@ -27,7 +27,7 @@ def measure(folder):
     from lqpbench.bench.stored.environment import describe_environment
     from lqpbench.bench.stored.results import Results, save_results
 
-    from .rows import comparison, job
+    from .rows import comparison, job, workload_jobs
 
     groups = {
         STANDARD_NAMES: _FOR_EVERY_LAYER,
@@ -38,11 +38,13 @@ def measure(folder):
     for layers, cases in groups.items():
         with comparison(layers, _THREADS, _TIMEOUT_SECONDS) as compare:
             rows += [row for case in cases for row in compare(job(*case))]
+            if layers == ("lqp",):
+                rows += [row for each in workload_jobs() for row in compare(each)]
     versions = {name: get_adapter(name).version() for name in STANDARD_NAMES}
     results = Results(
         kind="bench",
         environment=describe_environment(_THREADS, versions) | {"machine": ""},
-        settings={"data": "Small random problems, and the simulated market."},
+        settings={"data": "Small random problems, some workloads, and the simulated market."},
         seeds=[SEED],
         rows=[row | _MACHINE_DEPENDENT for row in rows],
         complete=True,

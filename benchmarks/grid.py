@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass, replace
 
 from lqpbench.adapters.builtin import STANDARD_NAMES
+from lqpbench.bench.gate.limits import TRACKED_WORKLOADS
 
 SUITE = "paper"
 # asv's own version hashes a method's text. Raise this when the problems or the measuring change.
@@ -26,6 +27,7 @@ class Grid:
     batches: tuple[int, ...]
     tols: tuple[float, ...]
     layers: tuple[str, ...] = STANDARD_NAMES
+    workloads: tuple[str, ...] = TRACKED_WORKLOADS
     timed: tuple[tuple[int, int, float], ...] = ()
     repeat: tuple[int, int, float] = (10, 50, 0.3)
     timeout: float = 300.0
@@ -52,7 +54,7 @@ _GRIDS = {
     "default": Grid(
         (10, 100), (1, 16), (1e-3, 1e-5), timed=((100, 16, 1e-5), (100, 16, 1e-3), (10, 1, 1e-5))
     ),
-    "smoke": Grid((10,), (16,), (1e-5,), layers=("lqp",)),
+    "smoke": Grid((10,), (16,), (1e-5,), layers=("lqp",), workloads=("barriernet_2d",)),
     "paper": Grid((10, 50, 100, 250, 500, 1000), (128,), (1e-1, 1e-3, 1e-5), timeout=4 * 3600.0),
 }
 

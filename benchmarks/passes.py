@@ -4,7 +4,7 @@ import gc
 from contextlib import contextmanager, suppress
 from functools import cache
 
-from .grid import GRID, SUITE, OnGrid
+from .grid import GRID, SUITE, VERSION, OnGrid
 
 
 @contextmanager
@@ -24,6 +24,19 @@ def _runner(layer, n, batch, tol):
         raise NotImplementedError("not on the grid")
     with _imports_uncollected():
         return _build(layer, n, batch, tol)
+
+
+@cache
+def _workload_runner(name):
+    with _imports_uncollected():
+        from lqpbench.adapters.registry import get_adapter
+        from lqpbench.bench.measuring.measure import Runner
+        from lqpbench.bench.sweeps.suites import workload_suite
+
+        (load,) = workload_suite([name], None, None, 0).problems.values()
+        runner = Runner(get_adapter("lqp"), load(), None)
+        runner.time_pass()
+    return runner
 
 
 def _build(layer, n, batch, tol):
@@ -79,6 +92,21 @@ class Backward(_Timed):
 
     def time_backward(self, *case):
         self.result = self.runner.backward(self.z)
+
+
+class Workloads:
+    """`lqp` on calls of public projects."""
+
+    params = (list(GRID.workloads),)
+    param_names = ("workload",)
+    version, timeout, repeat = VERSION, GRID.timeout, GRID.repeat
+    number, warmup_time, rounds = 1, 0, 1
+
+    def setup(self, name):
+        self.runner = _workload_runner(name)
+
+    def time_forward_and_backward(self, name):
+        self.runner.time_pass()
 
 
 class Process(OnGrid):

@@ -9,7 +9,11 @@ from lqpbench.processes.child import total_memory
 def comparison(layers, threads, timeout):
     """One trial, and a budget so large that no layer's batch is cut for time."""
     limits = {"budget": timeout, "timeout": timeout, "memory_limit": total_memory() // 2}
-    return Comparison(Plan(layers=tuple(layers), trials=1, threads=threads, **limits))
+    return Comparison(Plan(layers=tuple(layers), trials=1, threads=threads, tunes=False, **limits))
+
+
+def workload_jobs():
+    return named_suite("workloads", (), 0).jobs([None]).values()
 
 
 def job(suite, n, batch, dtype="float64", tol=None):

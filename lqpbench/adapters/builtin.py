@@ -20,6 +20,7 @@ class BuiltinAdapter:
         methods: values of the option `method`, of which `bench` finds the fastest for each case.
         takes_patterns: whether the library's users give it only the entries that are not zero.
         takes_low_rank: whether Q may be a `LowRank`.
+        compiles_on_demand: whether the first call on a new kind of problem may compile code.
     """
 
     name: str
@@ -31,6 +32,7 @@ class BuiltinAdapter:
     methods: tuple[str, ...] = ()
     takes_patterns: bool = False
     takes_low_rank: bool = False
+    compiles_on_demand: bool = False
     declared = True
 
     def version(self) -> str | None:
@@ -67,7 +69,9 @@ _ADMM = Capabilities(inputs=_NO_ROWS, gradients=_NO_ROWS)
 _SPARSE = Capabilities(sparse=True)
 
 _STANDARD = (
-    BuiltinAdapter("lqp", "lqp", capabilities=_SPARSE, takes_low_rank=True),
+    BuiltinAdapter(
+        "lqp", "lqp", capabilities=_SPARSE, takes_low_rank=True, compiles_on_demand=True
+    ),
     BuiltinAdapter("admm-fp", "admm", capabilities=_ADMM, options={"backward": "fixed_point"}),
     BuiltinAdapter("admm-kkt", "admm", capabilities=_ADMM, options={"backward": "kkt"}),
     BuiltinAdapter("admm-unroll", "admm", capabilities=_ADMM, options={"backward": "unroll"}),

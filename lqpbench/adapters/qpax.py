@@ -48,7 +48,9 @@ class _Layer:
 
     def compiled_for(self, arguments: tuple[Tensor, ...]) -> tuple[Any, Any]:
         learned = tuple(place for place, tensor in enumerate(arguments) if tensor.requires_grad)
-        return _compile(tuple(tuple(tensor.shape) for tensor in arguments), learned, *self._settings)
+        return _compile(
+            tuple(tuple(tensor.shape) for tensor in arguments), learned, *self._settings
+        )
 
     def run_timed(self, compiled: Callable[..., Any], *arrays: Any) -> Any:
         arrays = jax.block_until_ready(arrays)
@@ -92,7 +94,13 @@ def build(example: QP, tol: float | None, method: str = "implicit") -> Layer:
 def _compile(shapes: _Shapes, learned: tuple[int, ...], tol: float, method: str) -> tuple[Any, Any]:
     """The forward pass, which returns z and its pullback, and the backward pass."""
     solve = jax.vmap(
-        partial(qpax.solve_qp_primal, backend=method[0], solver_tol=tol, target_kappa=_KAPPA, max_iter=_STEPS),
+        partial(
+            qpax.solve_qp_primal,
+            backend=method[0],
+            solver_tol=tol,
+            target_kappa=_KAPPA,
+            max_iter=_STEPS,
+        ),
         in_axes=[
             0 if len(shape) > rank else None for shape, rank in zip(shapes, _RANKS, strict=True)
         ],

@@ -131,7 +131,7 @@ def _measure_commits(arguments: argparse.Namespace) -> tuple[list[str], list["Re
         memory_limit=total_memory() // 3,
     )
     if options.problems:
-        suites = [file_suite(options.problems, "float64", SEED)]
+        suites = [file_suite(options.problems, None, SEED)]
     else:
         suites = [named_suite(name, options.sizes, options.batch) for name in options.suite]
     measured = measure_in_turns(trees, suites, plan, show_progress)

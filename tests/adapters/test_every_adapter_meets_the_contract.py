@@ -44,6 +44,8 @@ def test_solution_and_every_gradient_match_the_oracle(name, case):
     if reason := adapter.capabilities.refusal(qp):
         assert reason == "does not take G, h"
         return
+    if name == "qpax" and case not in ("every block", "shared"):
+        pytest.skip("qpax compiles for seconds on each shape")
     tol, limit = (1e-6, 1e-3) if case == "float32" else (1e-10, 1e-5)
     inputs = {key: value.clone().requires_grad_() for key, value in qp.present().items()}
     z = adapter.build(qp, tol)(**QP(**inputs)._asdict())

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -7,9 +8,11 @@ import pandas as pd
 import pytest
 
 from lqpbench.bench.stored.results import load_results
+from lqpbench.bench.stored.rows import bench_rows
 from lqpbench.bench.sweeps.suites import SUITES, portfolio_suite
 from lqpbench.cli.main import main
 from lqpbench.market.options import ReadOptions
+from lqpbench.problems.files.calls import Call, write_call
 
 
 def status_of(words):
@@ -39,6 +42,10 @@ def status_of(words):
         ("--problems absent.npz", "absent.npz"),
         ("--problems a.npz --sizes 3", "leave out --sizes"),
         ("--suite paper --prices a.csv", "--suite portfolio"),
+        ("--only knapsack", "add --suite workloads"),
+        ("--suite workloads --only knapsak", "did you mean 'knapsack'"),
+        ("--suite workloads --sizes 3", "leave out --sizes"),
+        ("--suite workloads --only battery --batch 1000000000", "or less"),
         ("--suite portfolio --returns", "add --prices"),
     ],
 )
@@ -81,6 +88,26 @@ def test_problem_files_give_each_layer_s_solved_share(tmp_path, monkeypatch, cap
     assert str(tmp_path) not in (out / "results.json").read_text()
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     assert "admm-fp 1 of 2 50% n/a 1 unsupported" in lines
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_recording_keeps_its_terms_and_a_damaged_file_is_a_row(tmp_path, capsys):
+    arrays = {"P": np.eye(2), "q": np.arange(6.0).reshape(3, 2)}
+    for name, gradients in (("learns", ("p",)), ("fixed", ())):
+        with (tmp_path / f"{name}.npz").open("wb") as file:
+            write_call(file, arrays, Call("QPLayer", 1, "float32", gradients))
+    (tmp_path / "broken.npz").write_bytes(b"PK")
+    words = ["--problems", str(tmp_path), "--layers=admm-fp", "--trials=1", "--threads=1"]
+    assert status_of([*words, "--out", str(tmp_path / "out")]) == 0
+    broken, fixed, learns = bench_rows(load_results(tmp_path / "out"))
+    assert (broken.status, broken.reason[:25]) == ("unreadable", "broken.npz: it is damaged")
+    assert broken.reason in capsys.readouterr().out
+    assert "broken.npz: it is damaged" in (tmp_path / "out/index.html").read_text()
+    assert (learns.dtype, list(learns.gradient_errors)) == ("float32", ["p"])
+    assert (fixed.backward_seconds, fixed.not_differentiated, fixed.solved_share) == ([0], [], 1)
+    assert len(fixed.cpu_seconds) == 1
+    assert json.loads((tmp_path / "out/results.json").read_text())["format_version"] == 2
+    assert status_of(["--problems", str(tmp_path / "broken.npz")]) == 2
 
 
 def test_the_portfolio_suite_takes_all_assets_in_their_own_units(tmp_path, monkeypatch):

@@ -1,4 +1,5 @@
 import pytest
+from matplotlib.figure import Figure
 
 from lqpbench.cli.bench_table import summary
 from lqpbench.report.bench.answer import answer_sentences
@@ -101,3 +102,34 @@ def test_what_makes_times_unlike_is_told_below_the_answer(results, row, change, 
 def test_every_plot_of_a_scaled_time_says_so(results, row, batch_used, marked):
     plots = build_page(results([row(), row("qpth", 0.1, batch_used=batch_used)])).plots()
     assert ["smaller batch" in plot.caption for plot in plots] == [marked] * 4
+
+
+@pytest.mark.parametrize(
+    ("threads", "cpu", "marked"), [(2, 0.1, True), (2, 0.19, False), (1, 0.1, False)]
+)
+def test_a_layer_that_leaves_threads_idle_is_marked(results, row, threads, cpu, marked):
+    run = results([row("moreau", 0.1, cpu_seconds=[cpu] * 7)], environment={"threads": threads})
+    assert ("‡" in overview(run)["time relative to moreau"]) == marked
+    assert ("only one of the 2 threads: moreau in 1 of 1" in summary(run)) == marked
+
+
+def test_workloads_open_with_relative_times_and_count_the_losses(results, row):
+    times = {"a": (0.01, 0.16), "b": (0.01, 0.04), "c": (0.08, 0.01)}
+    rows = [
+        row(layer, seconds, suite="workloads", problem=name)
+        for name, pair in times.items()
+        for layer, seconds in zip(("lqp", "moreau"), pair, strict=True)
+    ]
+    rows += [row("qpth", 0.005, problem="a", suite="workloads", gradient_error=1.0)]
+    rows += [row("qpth", problem="b", suite="workloads", status="crash")]
+    answer, picture, *_ = build_page(results(rows)).blocks
+    assert "lqp is 2.0x as fast as the best other, and at worst 0.125x (c)" in answer.text
+    picture.draw(axes := Figure().add_subplot())
+    points = [line for line in axes.lines if len(line.get_xdata()) == 1]
+
+    def places(marker):
+        return [tuple(x.get_xydata()[0].round(2)) for x in points if x.get_marker() == marker]
+
+    assert places("o") == [(1, 0), (1, 1), (8, 2)]
+    assert places("s") == [(0.5, 0)]  # the frame of a wrong answer
+    assert places("^") == [(0.5, 0), (1.04, 1)]  # the second stands beside the axes

@@ -64,15 +64,19 @@ def test_it_opens_with_the_answer_and_ends_with_the_method(page):
     assert page["opening"].startswith("lqp is the fastest layer that met the accuracy")
     assert "3.0x as fast" in page["opening"]
     assert page["second"] == 1
-    assert page["links"] == page["headings"] == [
-        "Summary",
-        "Time and memory",
-        "Time against gradient error",
-        "Forward and backward",
-        "Failures",
-        "Every measurement",
-        "Method",
-    ]
+    assert (
+        page["links"]
+        == page["headings"]
+        == [
+            "Summary",
+            "Time and memory",
+            "Time against gradient error",
+            "Forward and backward",
+            "Failures",
+            "Every measurement",
+            "Method",
+        ]
+    )
 
 
 def test_every_picture_shows_without_a_network(page):

@@ -59,3 +59,7 @@ def is_slower_by_intervals(base: Figure, head: Figure) -> bool:
     if base.interval is None or head.interval is None:
         return False
     return head.value > TIME_MARGIN * base.value and head.interval[0] > base.interval[1]
+
+
+# Quick ones of each kind: tiny, many rows, dense equalities, nearly linear, and dynamics.
+TRACKED_WORKLOADS = ("barriernet_2d", "cls_optnet", "sudoku4_init", "knapsack", "mpc_10")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from typing import Any, Self
 
 from lqpbench.adapters.builtin import BUILTIN
@@ -49,13 +50,12 @@ class Comparison:
         workload, reference = self._prepare(job.case, job.load)
         rows = [_blank_row(job, layer, workload) for layer in self._plan.layers]
         runs = [
-            LayerRun(row, self._child(row.layer), workload, self._plan, _may_compile(row.layer))
-            for row in rows
-            if row.ok
+            LayerRun(row, self._child(row.layer), workload, self._plan) for row in rows if row.ok
         ]
         self._start_children(runs, workload)
         may_tighten = job.default_tols and workload.is_real_call
-        self._each(runs, "first call", lambda run: _find_batch(run, reference, may_tighten))
+        tuned = partial(_find_batch, reference=reference, may_tighten=may_tighten)
+        self._each(runs, "first call", tuned if self._plan.tunes else LayerRun.find_batch)
         fastest = sorted(_standing(runs), key=lambda run: run.seconds_per_member)[:1]
         self._each(fastest, "first call", LayerRun.run_as_fastest)
         batches = {run.batch for run in _standing(runs)}
@@ -117,10 +117,6 @@ class Comparison:
 
 def _standing(runs: Iterable[LayerRun]) -> list[LayerRun]:
     return [run for run in runs if run.row.ok]
-
-
-def _may_compile(layer: str) -> bool:
-    return layer == "lqp" or layer not in BUILTIN
 
 
 def _find_batch(run: LayerRun, reference: Reference, may_tighten: bool) -> None:

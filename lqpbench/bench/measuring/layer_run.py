@@ -4,6 +4,7 @@ import math
 from copy import deepcopy
 from typing import Any
 
+from lqpbench.adapters.builtin import BUILTIN
 from lqpbench.bench.measuring.accuracy import Reference
 from lqpbench.bench.measuring.measure import Inspection, Turn
 from lqpbench.bench.measuring.plan import (
@@ -19,6 +20,7 @@ from lqpbench.processes.child import Child, ChildFailure
 
 # Importing and compiling may take this many times the time limit of a pass.
 _WARM_UP_ALLOWANCE = 10
+_CONSTRUCTION_ALLOWANCE = 4
 # Work that takes less than this share of the budget is cheap enough to add to every trial.
 _CHEAP = 1 / 8
 # A first pass of this many seconds is as good as a trial, unless it may have compiled something.
@@ -35,11 +37,9 @@ class LayerRun:
 
     _seen: Inspection
 
-    def __init__(
-        self, row: BenchRow, child: Child, workload: Workload, plan: Plan, may_compile: bool = True
-    ) -> None:
+    def __init__(self, row: BenchRow, child: Child, workload: Workload, plan: Plan) -> None:
         self.row = row
-        self._may_compile = may_compile
+        self._builtin = BUILTIN.get(row.layer)
         self.timeout = plan.timeout
         self._child, self._workload, self._plan = child, workload, plan
         self._budget = plan.budget
@@ -96,7 +96,9 @@ class LayerRun:
         for batch, seconds in row.smaller_batch_seconds.items():
             seconds.append(self._call("time_turn", int(batch)).seconds)
         if len(row.construction_seconds) < trials and self._can_construct_again():
-            row.construction_seconds.append(self._call("time_construction"))
+            row.construction_seconds.append(
+                self._call("time_construction", patience=_CONSTRUCTION_ALLOWANCE)
+            )
 
     def conclude(self, reference: Reference) -> None:
         self._fill(self.row, reference)
@@ -123,23 +125,23 @@ class LayerRun:
         row = self.row
         self.batch = row.batch_used = batch
         some = self._workload.first(batch)
-        # Construction is no pass, so it keeps its time when a method's passes are cut short.
-        patience = self._plan.timeout / self.timeout
+        patience = _CONSTRUCTION_ALLOWANCE * self._plan.timeout / self.timeout
         loading = self._call("load", some, row.layer_tol, row.method, patience=patience)
         row.construction_seconds = [loading]
-        self._look()
+        compiles = self._builtin is not None and self._builtin.compiles_on_demand
+        self._look(patience=_WARM_UP_ALLOWANCE if compiles else 1)
         if row.first_call_seconds is None:
             row.first_call_seconds = self._seen.seconds
-        is_plain_pass = not self._may_compile and batch <= self._workload.checked
+        is_plain_pass = self._builtin and not compiles and batch <= self._workload.checked
         if is_plain_pass and self._seen.seconds > _LONG_SECONDS:
             self._add_trial(self._seen.first_pass)
         # A long pass may be a one-off, such as compiling. If it is not, the check is a trial.
         elif self._seen.seconds > self._plan.budget and self._time_trial() < self._seen.seconds / 2:
             self._look()
 
-    def _look(self) -> None:
+    def _look(self, patience: float = 1) -> None:
         self.row.forward_seconds, self.row.backward_seconds, self.row.cpu_seconds = [], [], []
-        self._seen = self._call("inspect")
+        self._seen = self._call("inspect", patience=patience)
 
     def _time_trial(self) -> float:
         return self._add_trial(self._call("time_turn", self.batch))

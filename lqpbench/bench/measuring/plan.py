@@ -20,6 +20,7 @@ class Plan:
         budget: the seconds that one forward plus backward pass should fit in.
         timeout: the seconds after which a pass is stopped.
         memory_limit: bytes for each layer's process.
+        tunes: whether to try a layer's methods and tolerances; the outcome depends on the clock.
     """
 
     layers: tuple[str, ...]
@@ -28,6 +29,7 @@ class Plan:
     timeout: float
     threads: int
     memory_limit: int
+    tunes: bool = True
 
 
 def default_tol(layer: str) -> float | None:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS = 80
-_WRONG: dict[str, Any] = {"marker": "x", "color": "#d00000", "markersize": 8, "linestyle": "none"}
+_WRONG: dict[str, Any] = {"marker": "s", "mec": "#d00000", "mfc": "none", "ms": 11, "ls": "none"}
 # Failures stand to the right of the axes, each this share of their width apart.
 _FAILURE_STEP = 0.04
 
@@ -22,7 +22,7 @@ def relative_times(standings: Sequence[Standing], layers: Sequence[str]) -> Plot
     shown = [each for each in standings if each.case.n][:_MOST_ROWS]
     caption = (
         "Forward plus backward time, relative to the fastest layer that met the accuracy; left is "
-        "better. A red cross marks a wrong solution or gradient, and the layers that failed to "
+        "better. A red frame marks a wrong solution or gradient, and the layers that failed to "
         "run stand at the right. A hollow marker ran a smaller batch."
     )
     if len(shown) == _MOST_ROWS:
@@ -40,9 +40,8 @@ def _draw(standings: Sequence[Standing], layers: Sequence[str], axes: "Axes") ->
         for row in reversed(standing.timed):
             ratio = speedup(standing.winner or standing.timed[0], row).ratio
             widest = max(widest, ratio)
-            is_wrong = row not in standing.accurate
-            axes.plot(ratio, place, alpha=0.55 if is_wrong else 1, **_marker(row))
-            if is_wrong:
+            axes.plot(ratio, place, **_marker(row))
+            if row not in standing.accurate:
                 axes.plot(ratio, place, **_WRONG)
         failed = [row for row in standing.rows if row.status not in ("ok", *NOT_TRIED)]
         has_failures |= bool(failed)

@@ -30,7 +30,7 @@ _WORDS = {
 }
 _OUTCOMES: dict[Tone, str] = {
     "good": "reproduced",
-    "warn": "reproduced in part or not confirmed",
+    "warn": "partly reproduced or unconfirmed",
     "bad": "not reproduced",
     "muted": "not tested",
 }
@@ -59,12 +59,14 @@ def answer(results: Results) -> Paragraph:
     sentences = []
     for n, layers in sorted(trained_by_size(results).items())[-1:]:
         steps = {name: np.median(rows[0].step_seconds) for name, rows in layers.items()}
-        paces = [f"{format_seconds(steps[x])} through {x}" for x in sorted(steps, key=steps.__getitem__)]
+        paces = [
+            f"{format_seconds(steps[x])} through {x}" for x in sorted(steps, key=steps.__getitem__)
+        ]
         sentences.append(f"At n = {n}, a training step takes {', '.join(paces)}.")
     verdicts = [line[-1] for line in _portfolio_claims(results) + _speed_claims(results)]
     tones = Counter(cell.tone for cell in verdicts if isinstance(cell, Cell))
-    if counts := [f"{words}: {tones[tone]}" for tone, words in _OUTCOMES.items() if tones[tone]]:
-        sentences.append(f"Of the paper's claims, {'; '.join(counts)}.")
+    if counts := [f"{tones[tone]} {words}" for tone, words in _OUTCOMES.items() if tones[tone]]:
+        sentences.append(f"The paper's claims: {', '.join(counts)}.")
     if not sentences:
         return Paragraph("No layer finished a trial.", "bad")
     return Paragraph(" ".join(sentences), "good" if tones.keys() <= {"good"} else "warn")
