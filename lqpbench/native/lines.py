@@ -35,6 +35,19 @@ def _load(builder: Any, pointer: Any, vector: ir.VectorType) -> Any:
     return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=4)
 
 
+def _store(builder: Any, pointer: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(pointer, value.type.as_pointer()), align=4)
+
+
+def _shuffled(builder: Any, first: Any, second: Any, places: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(places))(places))
+
+
+def _clipped(builder: Any, value: Any, lower: Any, upper: Any) -> Any:
+    value = builder.select(builder.fcmp_ordered(">", value, lower), value, lower)
+    return builder.select(builder.fcmp_ordered("<", value, upper), value, upper)
+
+
 def _repeated(builder: Any, value: Any, vector: ir.VectorType) -> Any:
     first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
@@ -59,10 +72,21 @@ def line_at(_: Any, pointer: Any) -> Any:
 
 
 @intrinsic
+def widened_line(_: Any, singles: Any) -> Any:
+    """A line of float64, from half a line of float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        narrow = _load(builder, arguments[0], ir.VectorType(ir.FloatType(), vector.count))
+        return builder.fpext(narrow, vector)
+
+    return _Line(types.float64)(singles), generate
+
+
+@intrinsic
 def put_line(_: Any, pointer: Any, line: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        target, value = arguments
-        builder.store(value, builder.bitcast(target, value.type.as_pointer()), align=4)
+        _store(builder, *arguments)
 
     return types.void(pointer, _Line(pointer.dtype)), generate
 
@@ -79,7 +103,7 @@ def copy_line(_: Any, pointer: Any, doubles: Any) -> Any:
             below = builder.fcmp_ordered("<", value, vector(_NEGLIGIBLE_SINGLE))
             above = builder.fcmp_ordered(">", value, vector(-_NEGLIGIBLE_SINGLE))
             value = builder.select(builder.and_(below, above), vector(0.0), value)
-        builder.store(value, builder.bitcast(arguments[0], vector.as_pointer()), align=4)
+        _store(builder, arguments[0], value)
 
     return types.void(pointer, doubles), generate
 
@@ -116,3 +140,73 @@ def less(_: Any, line: Any, factor: Any, other: Any) -> Any:
         return builder.fsub(value, product, flags=_FUSED)
 
     return line(line, line.item, line), generate
+
+
+@intrinsic
+def narrow_block(_: Any, singles: Any, mirror: Any, width: Any, doubles: Any, step: Any) -> Any:
+    """Write 8 x 8 float64 with rows `step` apart as float32 with rows `width` apart, and their
+    transpose at `mirror`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        target, mirror, width, source, step = arguments
+
+        def row_at(first: Any, distance: Any, i: int) -> Any:
+            return builder.gep(first, [builder.mul(distance, distance.type(i))])
+
+        wide, narrow = (ir.VectorType(item, 8) for item in (ir.DoubleType(), ir.FloatType()))
+        rows = [_load(builder, row_at(source, step, i), wide) for i in range(8)]
+        rows = [builder.fptrunc(row, narrow) for row in rows]
+        for i, row in enumerate(rows):
+            _store(builder, row_at(target, width, i), row)
+        # Three perfect shuffles transpose it.
+        halves = [[at + i // 2 + 8 * (i % 2) for i in range(8)] for at in (0, 4)]
+        for _ in range(3):
+            rows = [_shuffled(builder, *rows[i::4], half) for i in range(4) for half in halves]
+        for i, row in enumerate(rows):
+            _store(builder, row_at(mirror, width, i), row)
+
+    return types.void(singles, mirror, types.int64, doubles, types.int64), generate
+
+
+@intrinsic
+def substitute_within(_: Any, line: Any, lower: Any, upper: Any, rows: Any) -> Any:
+    """Forward substitution in which each item is clipped before it acts on the later ones.
+
+    `rows` points to a strictly upper triangle, a line for each row. The result is not clipped.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, lower, upper, rows = arguments
+        count = value.type.count
+        for i in range(count - 1):
+            clipped = _clipped(builder, value, lower, upper)
+            item = _shuffled(builder, clipped, clipped, [i] * count)
+            row = _load(builder, builder.gep(rows, [ir.IntType(64)(i * count)]), value.type)
+            value = builder.fsub(value, builder.fmul(item, row, flags=_FUSED), flags=_FUSED)
+        return value
+
+    return line(line, line, line, rows), generate
+
+
+@intrinsic
+def product(_: Any, line: Any, other: Any) -> Any:
+    """Item by item."""
+    return line(line, line), lambda _, builder, __, lines: builder.fmul(*lines)
+
+
+@intrinsic
+def clip(_: Any, line: Any, lower: Any, upper: Any) -> Any:
+    """NaN becomes `lower`."""
+    return line(line, line, line), lambda _, builder, __, lines: _clipped(builder, *lines)
+
+
+@intrinsic
+def total(_: Any, line: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = arguments[0]
+        while (half := value.type.count // 2) > 0:
+            parts = (list(range(first, first + half)) for first in (0, half))
+            value = builder.fadd(*(_shuffled(builder, value, value, part) for part in parts))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return line.item(line), generate

@@ -9,7 +9,7 @@ import numpy as np
 
 from lqpbench.layer.tuning import ANDERSON_MEMORY
 from lqpbench.native.buffers import empty_array
-from lqpbench.native.structs import Doubles, Integers, Struct, struct
+from lqpbench.native.structs import Doubles, Integers, Singles, Struct, struct
 
 # Only every second `Work` of an array is used, so that no two share a cache line.
 SPACING = 2
@@ -78,6 +78,8 @@ class Work(Struct):
     direction: Doubles
     anderson: Doubles
     # Short-lived.
+    rounded_Q: Singles
+    sweep_rows: Doubles
     tableau: Doubles
     strips: Doubles
     pivots: Doubles
@@ -103,6 +105,7 @@ class Work(Struct):
     working_count: int
     pool_count: int
     tableau_width: int
+    has_rounded_Q: int
     factor_reusable: int
     augmentation: float
     equation_residual: float
@@ -172,6 +175,8 @@ def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]
         "anderson": (2 * ANDERSON_MEMORY + 2) * size + ANDERSON_MEMORY**2,
         "strips": (widest + 16) * (widest + 24) // 2,
         "tableau": tableau,
+        "rounded_Q": n * (n + 16) // 2 if rows == m else 0,
+        "sweep_rows": (14 + m) * (n + 15) if rows == m else 0,
         "pivots": widest,
         "kept": 4 * size,
         "scratch": scratch,

@@ -1,7 +1,7 @@
 """Vector operations, and the product with a symmetric matrix."""
 
 from lqpbench.layer.dense.kernels.panels import panel_add, panel_dots
-from lqpbench.native.language import four_doubles, kernel, primitive
+from lqpbench.native.language import bits_of, four_doubles, from_bits, kernel, primitive
 from lqpbench.native.structs import Doubles
 
 
@@ -42,11 +42,10 @@ def absolute_dot(x: Doubles, y: Doubles, n: int) -> float:
 @primitive
 def largest(x: Doubles, n: int) -> float:
     """The largest magnitude, passing over NaN."""
-    best = 0.0
+    best = 0
     for i in range(n):
-        if abs(x[i]) > best:
-            best = abs(x[i])
-    return best
+        best = max(best, bits_of(abs(x[i])) if x[i] == x[i] else 0)
+    return from_bits(best)
 
 
 @primitive

@@ -156,7 +156,7 @@ def _distance(w: Work, column: int) -> float:
 
 @kernel
 def _furthest(w: Work) -> int:
-    """Integers order as the positive numbers with their bits do, and their maximum vectorises."""
+    """The column with the largest distance. It rides in that number's last bits."""
     best = 0
     for c in range(w.tableau_width):
         best = max(best, bits_of(_distance(w, c)) & ~_COLUMN_BITS | c)

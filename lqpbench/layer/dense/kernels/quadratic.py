@@ -63,13 +63,13 @@ def load_quadratic(job: Job, w: Work) -> bool:
         total += _add_columns(w.Q, rows, w.scale, n, first)
     for i in range(n):
         w.Q[i * (n + 1)] += job.ridge * w.scale[i] ** 2
-    w.factor_reusable = False
+    w.factor_reusable = w.has_rounded_Q = False
     return isfinite(total)
 
 
 @kernel
 def rescale_quadratic(w: Work, factors: Doubles) -> None:
-    n = w.n
+    n, w.has_rounded_Q = w.n, False
     for i in range(n):
         row = w.Q + i * n
         for j in range(max(i - 3, 0), n):

@@ -2,100 +2,202 @@
 
 Each sweep minimises the augmented Lagrangian over one variable at a time, then updates the
 multipliers: ADMM with one block a variable. It needs no factorisation, and it is quick unless Q is
-ill-conditioned.
+ill-conditioned. Eight variables at a time move in one vector, and only those that moved then read
+their rows of Q, from a copy in float32.
 """
 
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.kernels.dense import add_multiple, copy, dot
-from lqpbench.layer.dense.kernels.panels import panel_add, panel_dots
+from lqpbench.layer.dense.kernels.dense import copy, dot, fill, largest
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
-from lqpbench.native.language import four_doubles, kernel, primitive
+from lqpbench.native.language import kernel, primitive
+from lqpbench.native.lines import (
+    clip,
+    less,
+    line_at,
+    narrow_block,
+    product,
+    put_line,
+    substitute_within,
+    total,
+    widened_line,
+)
+from lqpbench.native.structs import Doubles
 
 _MOST_SWEEPS = 40
 _RELAXATION = 1.15
 _PENALTY = 2.0
+_PENALTY_DRIFT = 0.25  # the share by which it may be out of date
 _SMALLEST_FREE_SHARE = 0.05
 _SETTLED = 0.03  # the largest move of a sweep, as a share of the largest variable
 _CHEAP_FINISH = 16  # up to this size, a wrong guess costs less than making sure
+_LINE = 8
+# The rows of `w.sweep_rows`, padded with zeros. `_COUPLING` begins eight that say how a variable's
+# move changes the later moves in its line, and `_C` one for each equality.
+_X, _LOWER, _UPPER, _SLOPE, _LENGTH, _MOVE, _COUPLING = range(7)
+_C = _COUPLING + _LINE
+
+
+@primitive
+def _width(w: Work) -> int:
+    return (w.n + 15) & -16
+
+
+@primitive
+def _row(w: Work, place: int) -> Doubles:
+    return w.sweep_rows + place * _width(w)
+
+
+@kernel
+def _round_quadratic(w: Work) -> None:
+    n, width, target = w.n, _width(w), w.rounded_Q
+    whole = n & -_LINE
+    for i in range(n):
+        for j in range(width - 16, width):
+            target[i * width + j] = 0.0
+    for i in range(0, whole, _LINE):
+        for j in range(i, whole, _LINE):
+            block = w.Q + (i * n + j)
+            narrow_block(target + (i * width + j), target + (j * width + i), width, block, n)
+    # On the diagonal that left the transpose, and w.Q's lower triangle may hold anything.
+    for j in range(n):
+        for i in range(j & -_LINE if j < whole else 0, j + 1):
+            target[i * width + j] = target[j * width + i] = w.Q[i * n + j]
+    w.has_rounded_Q = True
+
+
+@primitive
+def _follow_moves(w: Work, first: int) -> None:
+    """Bring the slope, Qx + p, up to date with the moves of the line that begins at `first`."""
+    width, moves, slope, count = _width(w), _row(w, _MOVE), _row(w, _SLOPE), 0
+    starts, falls = w.order, w.scratch
+    for j in range(first, min(first + _LINE, w.n)):
+        starts[count], falls[count] = j - first, -moves[j]
+        count += moves[j] != 0
+    rows, done = w.rounded_Q + first * width, 0
+    while done + 4 <= count:
+        a, b = rows + starts[done] * width, rows + starts[done + 1] * width
+        c, d = rows + starts[done + 2] * width, rows + starts[done + 3] * width
+        s, t, u, v = falls[done], falls[done + 1], falls[done + 2], falls[done + 3]
+        for j in range(0, w.n, _LINE):
+            line = less(less(line_at(slope + j), s, widened_line(a + j)), t, widened_line(b + j))
+            put_line(slope + j, less(less(line, u, widened_line(c + j)), v, widened_line(d + j)))
+        done += 4
+    for k in range(done, count):
+        a, s = rows + starts[k] * width, falls[k]
+        for j in range(0, w.n, _LINE):
+            put_line(slope + j, less(line_at(slope + j), s, widened_line(a + j)))
+
+
+@kernel
+def _set_up(w: Work) -> None:
+    n = w.n
+    fill(w.sweep_rows, 0.0, (_C + w.m) * _width(w))
+    for place, source in ((_X, w.value), (_MOVE, w.value), (_LOWER, w.lower), (_UPPER, w.upper)):
+        copy(_row(w, place), source, n)
+    copy(_row(w, _SLOPE), w.p, n)
+    for i in range(w.m):
+        copy(_row(w, _C + i), w.C + i * n, n)
+        w.penalty[i] = 0.0
+    if not w.has_rounded_Q:
+        _round_quadratic(w)
+    for first in range(0, n, _LINE):
+        _follow_moves(w, first)
+
+
+@kernel
+def _weigh_equalities(w: Work) -> bool:
+    """By the variables that are free to meet them. False if the old weights will do."""
+    changed = False
+    for i in range(w.m):
+        row, free = w.C + i * w.n, 0.0
+        for j in range(w.n):
+            free += row[j] * row[j] * (1.0 if w.side[j] == INACTIVE else _SMALLEST_FREE_SHARE)
+        if free > 0 and abs(w.penalty[i] * free - _PENALTY) > _PENALTY_DRIFT * _PENALTY:
+            w.penalty[i], changed = _PENALTY / free, True
+    return changed
 
 
 @kernel
 def _set_step_lengths(w: Work) -> None:
-    """Weigh each equality by the variables that are free to meet it."""
-    n, lengths = w.n, w.reduced
+    n, width, lengths, coupling = w.n, _width(w), _row(w, _LENGTH), _row(w, _COUPLING)
     for j in range(n):
-        lengths[j] = w.root_diagonal[j] ** 2
+        lengths[j] = w.root_diagonal[j] * w.root_diagonal[j]
     for i in range(w.m):
-        row, free = w.C + i * n, 0.0
+        row, penalty = _row(w, _C + i), w.penalty[i]
         for j in range(n):
-            free += row[j] ** 2 * (1.0 if w.side[j] == INACTIVE else _SMALLEST_FREE_SHARE)
-        penalty = w.penalty[i] = _PENALTY / free if free > 0 else 0.0
-        for j in range(n):
-            lengths[j] += penalty * row[j] ** 2
+            lengths[j] += penalty * row[j] * row[j]
     for j in range(n):
         lengths[j] = _RELAXATION / lengths[j]
-
-
-@primitive
-def _minimise_over(w: Work, j: int, slope: float) -> float:
-    """Move variable j, given the slope of the objective alone, and return its new value."""
-    n, old, multipliers = w.n, w.value[j], w.dual + w.n
-    for i in range(w.m):
-        slope += w.C[i * n + j] * multipliers[i]
-    new = w.value[j] = min(max(old - slope * w.reduced[j], w.lower[j]), w.upper[j])
-    for i in range(w.m):
-        multipliers[i] += w.penalty[i] * w.C[i * n + j] * (new - old)
-    return new
+    later = w.scratch
+    fill(later, 0.0, _LINE)
+    fill(later + _LINE, 1.0, _LINE)
+    for first in range(0, n, _LINE):
+        length = line_at(lengths + first)
+        for j in range(first, min(first + _LINE, n)):
+            curvature = widened_line(w.rounded_Q + (j * width + first))
+            for i in range(w.m):
+                row = _row(w, _C + i)
+                curvature = less(curvature, -w.penalty[i] * row[j], line_at(row + first))
+            after_j = line_at(later + (_LINE - 1 + first - j))
+            put_line(coupling + j * _LINE, product(product(curvature, length), after_j))
 
 
 @kernel
 def _sweep(w: Work) -> None:
-    """`pull` gathers p and the new variables' part of Qx; the old ones' part is in their rows."""
-    n, x, pull, sums = w.n, w.value, w.direction, four_doubles()
-    copy(pull, w.p, n)
+    n, x, multipliers = w.n, _row(w, _X), w.dual + w.n
     for i in range(w.m):
-        w.dual[n + i] += w.penalty[i] * (dot(w.C + i * n, x, n) - w.upper[n + i])
-    for j in range(n % 4):
-        row = w.Q + j * (n + 1)
-        add_multiple(pull + j, _minimise_over(w, j, pull[j] + dot(row, x + j, n - j)), row, n - j)
-    for first in range(n % 4, n, 4):
-        panel, quads, rest = w.Q + first * (n + 1), (n - first) // 4, first + 4
-        panel_dots(sums, panel, n, 0, x + first, quads)
-        moved = False
-        for i in range(4):
-            old = x[first + i]
-            new = _minimise_over(w, first + i, pull[first + i] + sums[i])
-            moved = moved or new != 0
-            for later in range(i + 1, 4):
-                sums[later] += panel[i * n + later] * (new - old)
-        if moved:
-            panel_add(pull + rest, 1.0, x + first, panel + 4, n, 0, quads - 1)
+        multipliers[i] += w.penalty[i] * (dot(_row(w, _C + i), x, _width(w)) - w.upper[n + i])
+    for first in range(0, n, _LINE):
+        old, slope = line_at(x + first), line_at(_row(w, _SLOPE) + first)
+        lower, upper = line_at(_row(w, _LOWER) + first), line_at(_row(w, _UPPER) + first)
+        for i in range(w.m):
+            slope = less(slope, -multipliers[i], line_at(_row(w, _C + i) + first))
+        # A fall is a move, negated.
+        fall = product(slope, line_at(_row(w, _LENGTH) + first))
+        coupling = _row(w, _COUPLING) + first * _LINE
+        fall = substitute_within(fall, less(old, 1.0, upper), less(old, 1.0, lower), coupling)
+        new = clip(less(old, 1.0, fall), lower, upper)
+        move = less(new, 1.0, old)
+        put_line(x + first, new)
+        put_line(_row(w, _MOVE) + first, move)
+        for i in range(w.m):
+            multipliers[i] += w.penalty[i] * total(product(move, line_at(_row(w, _C + i) + first)))
+        _follow_moves(w, first)
+
+
+@primitive
+def _note_sides(w: Work) -> int:
+    """Returns how many changed."""
+    x, lower, upper, sides, changes = _row(w, _X), w.lower, w.upper, w.side, 0
+    for j in range(w.n):
+        below = AT_LOWER if x[j] <= lower[j] else INACTIVE
+        side = AT_UPPER if x[j] >= upper[j] else below
+        changes += side != sides[j]
+        sides[j] = side
+    return changes
 
 
 @kernel
 def sweep_until_settled(w: Work) -> bool:
     """Improve x, the equality duals and the sides. False if they do not settle."""
-    n, x, before = w.n, w.value, w.step
+    n, width = w.n, _width(w)
     if w.roundness < tuning.LEAST_ROUNDNESS:
         return False
     for j in range(n):
         if w.root_diagonal[j] == 0:
             return False
+    _set_up(w)
     calm, changes = 0, 0
     for sweep in range(min(_MOST_SWEEPS, w.max_iter // 2)):
         w.iterations += 1
-        if changes or sweep == 0:
+        if (calm == 0 and _weigh_equalities(w)) or sweep == 0:
             _set_step_lengths(w)
-        copy(before, x, n)
         _sweep(w)
-        changes, move, top = 0, 0.0, tuning.TINY
-        for j in range(n):
-            side = AT_UPPER * (x[j] >= w.upper[j]) or AT_LOWER * (x[j] <= w.lower[j])
-            changes += side != w.side[j]
-            w.side[j] = side
-            move, top = max(move, abs(x[j] - before[j])), max(top, abs(x[j]))
+        changes = _note_sides(w)
         calm = 0 if changes else calm + 1
-        if calm > (n > _CHEAP_FINISH) and move < _SETTLED * top:
-            return True
+        enough = calm > (n > _CHEAP_FINISH)
+        if enough and largest(_row(w, _MOVE), width) <= _SETTLED * largest(_row(w, _X), width):
+            break
+    copy(w.value, _row(w, _X), n)
     return changes <= 1
