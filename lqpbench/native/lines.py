@@ -3,6 +3,7 @@
 LLVM maps a line onto whatever registers the processor has.
 """
 
+from itertools import chain
 from typing import Any
 
 from llvmlite import ir
@@ -210,3 +211,40 @@ def total(_: Any, line: Any) -> Any:
         return builder.extract_element(value, ir.IntType(32)(0))
 
     return line.item(line), generate
+
+
+def tile_update(height: int, count: int) -> Any:
+    """An intrinsic `(one, other, left, first, end)` on the first `count` of two strips of lines.
+
+    From line end + i of a strip, for each i below `height`, it takes item i of `left`'s line k
+    times the strip's own line k, for each k from `first` up to `end`.
+    """
+
+    @intrinsic
+    def update(_: Any, one: Any, other: Any, left: Any, first: Any, end: Any) -> Any:
+        return types.void(one, one, one, types.int64, types.int64), generate
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        strips, (left, first, end) = arguments[:count], arguments[2:]
+        vector = context.get_value_type(_Line(signature.args[0].dtype))
+
+        def at(strip: Any, line: Any, items: int = 0) -> Any:
+            start = builder.gep(strip, [builder.mul(line, line.type(vector.count))])
+            return builder.gep(start, [line.type(items)])
+
+        places = [[at(strip, end, i * vector.count) for strip in strips] for i in range(height)]
+        tile = [
+            [cgutils.alloca_once_value(builder, _load(builder, place, vector)) for place in row]
+            for row in places
+        ]
+        with cgutils.for_range(builder, end, start=first) as loop:
+            lines = [_load(builder, at(strip, loop.index), vector) for strip in strips]
+            for i, row in enumerate(tile):
+                factor = _repeated(builder, builder.load(at(left, loop.index, i)), vector)
+                for held, line in zip(row, lines, strict=True):
+                    taken = builder.fmul(factor, line, flags=_FUSED)
+                    builder.store(builder.fsub(builder.load(held), taken, flags=_FUSED), held)
+        for place, held in zip(chain(*places), chain(*tile), strict=True):
+            _store(builder, place, builder.load(held))
+
+    return update

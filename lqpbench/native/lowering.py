@@ -37,6 +37,7 @@ class _Collected(JITCodeLibrary):
 
 
 def _lower_part(part: int, parts: int, processor: target.Processor, entries: list[str]) -> Part:
+    target.MANY_REGISTERS = "+avx512f" in processor.features.split(",")
     for entry in entries:
         import_module(entry.rpartition(".")[0])
     with global_compiler_lock:

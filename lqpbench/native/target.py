@@ -7,6 +7,8 @@ from llvmlite import binding
 
 # How many members lie side by side in one vector. The compiling process sets it.
 LANES = 1
+# Whether the registers hold 32 lines of 64 bytes. It sets this too.
+MANY_REGISTERS = False
 
 _X86_64_V3 = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
 

@@ -1,8 +1,9 @@
 """Cholesky's method, H = U'U, in either precision.
 
-U is built in strips of columns, each one cache line wide and contiguous, so that four rows of a
-strip stay in registers while all the rows above them stream past. The matrix is padded at its
-start to a whole number of strips, and the indices here count that padding.
+U is built in strips of columns, each one cache line wide and contiguous, so that a tile stays in
+registers while all the rows above it stream past: eight rows of two strips if the processor has
+room, and else four rows of one. The matrix is padded at its start to a whole number of strips, and
+the indices here count that padding.
 """
 
 from collections.abc import Callable
@@ -17,13 +18,17 @@ from lqpbench.native.lines import (
     line_length,
     prefetch,
     put_line,
+    tile_update,
     times,
 )
 from lqpbench.native.structs import Doubles, Singles
+from lqpbench.native.target import MANY_REGISTERS
 
 _Reals = TypeVar("_Reals", Singles, Doubles)
 # Up to this size the strips stay in the cache.
 _CACHED = 1024
+_TILE = 8
+_subtract_from_one, _subtract_from_two = (tile_update(_TILE, strips) for strips in (1, 2))
 
 
 @primitive
@@ -47,19 +52,22 @@ def _load_strip(strip: _Reals, column: int, H: Doubles, n: int, diagonal: Double
         row[i] = diagonal[i - padding]
 
 
-def _eliminate(strips: _Reals, column: int, n: int, inverses: Doubles) -> bool:
-    """Turn the strip at `column` from H into U. False if a pivot is not positive."""
+def _eliminate(
+    strips: _Reals, column: int, start: int, done: int, n: int, inverses: Doubles
+) -> bool:
+    """Turn eight rows from `start` of the strip at `column` from H into U. The rows above `done`
+    have been taken from them already. False if a pivot is not positive."""
     width = line_length(strips)
     strip, padding = strips + strip_start(column, width), -n % width
-    for i in range(padding - padding % 4, column + width, 4):
+    for i in range(max(start, padding - padding % 4), start + _TILE, 4):
         offset, rows = i % width, strip + i * width
         left = strips + (strip_start(i - offset, width) + offset)
         a, b = line_at(rows), line_at(rows + width)
         c, d = line_at(rows + 2 * width), line_at(rows + 3 * width)
         # The groups of four rows that read one strip each fetch a part of the next.
         ahead = strips + (strip_start(i - offset + width, width) + offset * i)
-        for k in range(padding, i):
-            if n > _CACHED:
+        for k in range(done, i):
+            if not MANY_REGISTERS and n > _CACHED:
                 prefetch(ahead + 4 * k)
             above, by = line_at(strip + k * width), left + k * width
             a, b = less(a, by[0], above), less(b, by[1], above)
@@ -89,10 +97,25 @@ def _factor_in(reals: type) -> Callable[[Any, Doubles, int, Doubles], bool]:
         Leaves the inverse of U's diagonal in `diagonal`. False if a pivot is not positive.
         """
         width = line_length(strips)
-        for column in range(0, n, width):
-            load_strip(strips + strip_start(column, width), column, H, n, diagonal)
-            if not eliminate(strips, column, n, diagonal):
-                return False
+        padding = -n % width
+        # Strips go in pairs. An odd one out is the first, which is the shortest.
+        for second in range(width if (n + padding) // width % 2 == 0 else 0, n, 2 * width):
+            first = max(second - width, 0)
+            one, other = strips + strip_start(first, width), strips + strip_start(second, width)
+            for column in range(first, second + 1, width):
+                load_strip(strips + strip_start(column, width), column, H, n, diagonal)
+            for i in range(padding & -_TILE, second + width, _TILE):
+                done, offset = padding, i % width
+                if MANY_REGISTERS and i > padding:
+                    done, left = i, strips + (strip_start(i - offset, width) + offset)
+                    if i < second:
+                        _subtract_from_two(one, other, left, padding, i)
+                    else:
+                        _subtract_from_one(other, other, left, padding, i)
+                if i < second and not eliminate(strips, first, i, done, n, diagonal):
+                    return False
+                if not eliminate(strips, second, i, done, n, diagonal):
+                    return False
         return True
 
     return in_precision(factor, reals)
