@@ -1,85 +1,137 @@
 """Approximate solutions from other solvers. They only suggest an active set, and prove nothing."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import daqp
 import numpy as np
 import piqp
+from scipy import sparse
 
-from lqpbench.verify.oracles.member import Array, Member, Point, largest, row_sizes
+from lqpbench.verify.oracles.member import Array, Member, Point, entries, largest, scaled
+
+Solver = Callable[[Member], Point | None]
 
 _DAQP_EQUALITY = 5
 _DAQP_INFINITY = 1e30
 # DAQP's unblocked factorisation takes seconds at n = 1000, so large problems first go without it.
 _LARGE = 200
+_GEOMETRIC_PASSES = 30
+# In units where the solution is near 1, a limit this far off only hinders an interior point.
+_FAR = 1e10
 
 
-def guesses(member: Member) -> Iterator[Point]:
-    """Starting points, cheapest first."""
-    if len(member.p) > _LARGE:
-        yield origin(member)
-    for solver in (_daqp, _piqp):
-        if (point := _in_unit_scale(member, solver)) is not None:
-            yield point
+def first_guesses(member: Member) -> Iterator[Point | None]:
+    """Starting points, cheapest first. None is a solver that gave up."""
+    if not member.is_sparse:
+        if len(member.p) > _LARGE:
+            yield origin(member)
+        yield in_units(member, _daqp, _common_unit(member))
+    yield in_units(member, interior_point, _common_unit(member))
+    units = _geometric_units(member)
+    yield in_units(member, interior_point, units)
+    if not member.is_sparse:
+        yield in_units(member, _daqp, units)
 
 
 def origin(member: Member) -> Point:
     """The point with every value zero."""
-    return Point(*map(np.zeros_like, (member.p, member.b, member.h, member.p)))
+    return Point(np.zeros_like(member.p), np.zeros_like(member.limits))
 
 
-def _in_unit_scale(member: Member, solver: Callable[[Member], Point | None]) -> Point | None:
-    """Solve in units where z, the objective and each row are near 1, as fixed tolerances need."""
-    Q, p, G, h, A, b, lb, ub = member
-    G_size, A_size = row_sizes(G), row_sizes(A)
-    forced = largest(
-        np.concatenate((b / A_size, h.clip(max=0) / G_size, lb.clip(0), -ub.clip(max=0)))
-    )
-    length = forced or (largest(p) / max(largest(Q), largest(p)) if p.any() else 1.0)
-    force = largest(Q) * length or largest(p) or 1.0
+def in_units(member: Member, solver: Solver, units: Array) -> Point | None:
+    """Solve with z in `units`, and the objective and each row near 1, as fixed tolerances need."""
+    terms = member.largest_terms(units)
+    factors = 1 / np.where(terms > 0, terms, 1.0)
+    row, Q = member.blocks(factors), scaled(member.Q, units, units)
+    weight = largest(Q) or largest(member.p * units) or 1.0
+    weight = max(weight, float(np.median(np.abs(member.p * units))))
     point = solver(
-        Member(
-            Q * (length / force),
-            p / force,
-            G / G_size[:, None],
-            h / G_size / length,
-            A / A_size[:, None],
-            b / A_size / length,
-            lb / length,
-            ub / length,
+        replace(
+            member,
+            Q=Q / weight,
+            p=member.p * units / weight,
+            G=scaled(member.G, row["h"], units),
+            h=member.h * row["h"],
+            A=scaled(member.A, row["b"], units),
+            b=member.b * row["b"],
+            lb=member.lb / units,
+            ub=member.ub / units,
         )
     )
     if point is None or not all(np.isfinite(part).all() for part in point):
         return None
-    z, eq_dual, ineq_dual, box_dual = point
-    return Point(z * length, eq_dual * force / A_size, ineq_dual * force / G_size, box_dual * force)
+    return Point(point.z * units, point.y * factors * weight)
+
+
+def _common_unit(member: Member) -> Array:
+    """One unit for all variables: how far from zero the constraints, or else p, would push z."""
+    ones = np.ones_like(member.p)
+    terms = member.largest_terms(ones)
+    pushes = np.where(member.is_equality, np.abs(member.limits), np.maximum(-member.limits, 0))
+    cost = largest(member.p)
+    pull = cost / max(largest(member.Q), cost) if cost else 1.0
+    return ones * (largest(pushes / np.where(terms > 0, terms, 1.0)) or pull)
+
+
+def _geometric_units(member: Member) -> Array:
+    """The units that bring all the data nearest to 1, by least squares on their logarithms.
+
+    A constant is a term in one more variable, whose unit is 1. The objective is one more row.
+    """
+    n, count = len(member.p), len(member.limits)
+    C, Q = member.C, entries(member.Q)
+    usable = np.isfinite(member.limits) & ~(member.is_bound & (member.limits == 0))
+    kept, costs = usable[C.rows], np.flatnonzero(member.p)
+    limited = np.flatnonzero(usable & (member.limits != 0))
+    rows = np.concatenate((C.rows[kept], limited, np.full(len(Q.rows) + len(costs), count)))
+    first = np.concatenate((C.columns[kept], np.full(len(limited), n), Q.rows, costs))
+    second = np.full(len(rows), n)
+    second[len(rows) - len(costs) - len(Q.rows) :][: len(Q.rows)] = Q.columns
+    values = np.concatenate((C.values[kept], member.limits[limited], Q.values, member.p[costs]))
+    ones, each = np.ones(len(rows)), np.arange(len(rows))
+    variables = sum(
+        sparse.csr_array((ones, (each, part)), (len(rows), n + 1)) for part in (first, second)
+    )
+    groups = sparse.csr_array((ones, (each, rows)), (len(rows), count + 1))
+    system = sparse.hstack((variables[:, :n], groups), format="csr")
+    norms = np.sqrt(np.maximum((system * system).sum(0), 1))
+    logarithms = sparse.linalg.lsqr(
+        system / norms, -np.log2(np.abs(values)), iter_lim=10 * _GEOMETRIC_PASSES
+    )[0]
+    return np.exp2((logarithms / norms)[:n].round())
 
 
 def _daqp(member: Member) -> Point | None:
-    Q, p, G, h, A, b, lb, ub = member
-    upper = np.concatenate((ub, b, h)).clip(max=_DAQP_INFINITY)
-    lower = np.concatenate((lb, b, np.full_like(h, -np.inf))).clip(min=-_DAQP_INFINITY)
+    m, n = len(member.b), len(member.p)
+    upper = np.concatenate((member.ub, member.b, member.h)).clip(max=_DAQP_INFINITY)
+    lower = np.concatenate((member.lb, member.b, np.full_like(member.h, -np.inf)))
+    lower = lower.clip(min=-_DAQP_INFINITY)
     sense = np.where(upper == lower, _DAQP_EQUALITY, 0).astype(np.intc)
+    Q, rows = np.ascontiguousarray(member.Q), np.ascontiguousarray(np.vstack((member.A, member.G)))
     limit = 1000 + 20 * len(upper)
     z, _, flag, info = daqp.solve(
-        Q, p, np.vstack((A, G)), upper, lower, sense, primal_tol=1e-10, iter_limit=limit
+        Q, member.p, rows, upper, lower, sense, primal_tol=1e-10, iter_limit=limit
     )
-    if flag != 1:
-        return None
-    box_dual, eq_dual, ineq_dual = np.split(np.array(info["lam"]), [len(p), len(p) + len(b)])
-    return Point(np.array(z), eq_dual, ineq_dual, box_dual)
+    duals = np.array(info["lam"])
+    return Point.of(np.array(z), duals[n : n + m], duals[n + m :], duals[:n]) if flag == 1 else None
 
 
-def _piqp(member: Member) -> Point | None:
-    """An interior point, for the linear and rank-deficient problems that DAQP gives up on."""
-    Q, p, G, h, A, b, lb, ub = map(np.asfortranarray, member)
-    finite = np.isfinite(h)
-    solver = piqp.DenseSolver()
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-11
-    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-13
-    solver.setup(Q, p, A, b, np.asfortranarray(G[finite]), None, h[finite], lb, ub)
+def interior_point(member: Member) -> Point | None:
+    """PIQP's answer. Where multipliers are not unique, as many as possible are positive."""
+    solver, form = piqp.DenseSolver(), np.asfortranarray
+    if member.is_sparse:
+        solver, form = piqp.SparseSolver(), sparse.csc_matrix
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-12
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-14
+    near = member.h < _FAR
+    lb = np.where(member.lb > -_FAR, member.lb, -np.inf)
+    ub = np.where(member.ub < _FAR, member.ub, np.inf)
+    Q, A, G = form(member.Q), form(member.A), form(member.G[near])
+    solver.setup(Q, member.p, A, member.b, G, None, member.h[near], lb, ub)
     solver.solve()
-    result = solver.result
-    ineq_dual: Array = np.zeros_like(h)
-    ineq_dual[finite] = result.z_u
-    return Point(np.array(result.x), np.array(result.y), ineq_dual, result.z_bu - result.z_bl)
+    result, ineq_dual = solver.result, np.zeros_like(member.h)
+    ineq_dual[near] = result.z_u
+    return Point(
+        np.array(result.x), np.concatenate((result.y, ineq_dual, result.z_bl, result.z_bu))
+    )

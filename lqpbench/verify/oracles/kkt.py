@@ -1,105 +1,158 @@
-"""The dense KKT system of one active set: its solution, and that solution's derivative."""
+"""The KKT system of one active set: its solution, and that solution's derivative."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import lapack, pinvh
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
 
-from lqpbench.verify.oracles.member import Array, Member, Point, row_sizes
+from lqpbench.verify.oracles.member import (
+    Array,
+    Entries,
+    Mask,
+    Matrix,
+    Member,
+    Point,
+    entries,
+    largest,
+    maxima,
+)
 
-# Whether each row of G, each lower bound and each upper bound holds with equality: (k + 2n).
-ActiveSet = NDArray[np.bool_]
-
-_SINGULAR = 1e14
-_REFINEMENTS = 3
-_BALANCING_PASSES = 4
+_SINGULAR = 1e13
+# A singular matrix is factored with this on its diagonal, and refinement takes it off again.
+_RIDGE = 1e-10
+# SuperLU is not safe on an exactly singular matrix.
+_LEAST_RIDGE = 1e-17
+# Nearly parallel rows square the condition number, unless Q is scaled down this far.
+_LIGHTER = 1e-7
+_REFINEMENTS = 12
+_BALANCING_PASSES = 3
+_ROUNDING = 2e-16
 
 
 class KKTSystem:
-    """[[Q, C'], [C, 0]] over the free variables, where C holds A and the active rows of G.
+    """[[Q, C'], [C, 0]] for the active rows of C. A variable at a bound is taken out first.
+
+    Args:
+        sizes: those of the variables, which the matrix is scaled by.
 
     Attributes:
-        condition: an estimate of the balanced matrix's condition number; infinite if singular.
+        singular: the active rows are dependent, or leave a direction with no curvature.
+        weight: the objective's largest term, with the variables at their sizes.
     """
 
-    def __init__(self, member: Member, active: ActiveSet) -> None:
-        k, n = member.G.shape
-        self._member = member
-        self._rows, self._lower, self._upper = np.split(active, [k, k + n])
-        self._free = ~(self._lower | self._upper)
-        self._C = np.vstack((member.A, member.G[self._rows]))
-        C_free = self._C[:, self._free]
-        corner = np.zeros((len(C_free), len(C_free)))
-        Q_free = member.Q[self._free][:, self._free]
-        matrix = np.block([[Q_free, C_free.T], [C_free, corner]])
-        self._scale = _balance(matrix, len(Q_free))
-        self._matrix = matrix * self._scale * self._scale[:, None]
-        self._inverse, self.condition = _invert(self._matrix)
+    def __init__(self, member: Member, active: Mask, sizes: Array) -> None:
+        self._member, self._sizes = member, sizes
+        rows, columns, values = member.C
+        bounds = np.flatnonzero((active & member.is_bound)[rows])
+        self._fixed, first = np.unique(columns[bounds], return_index=True)
+        self._fixing, self._pivots = rows[bounds[first]], values[bounds[first]]
+        self._free, self._rows = np.ones(len(sizes), dtype=bool), active.copy()
+        self._free[self._fixed] = self._rows[self._fixing] = False
+        self._count = int(self._free.sum())
+        weights = sizes * np.maximum(member.Q.diagonal() * sizes, np.abs(member.p))
+        self.weight = largest(weights) or 1.0
+        self._factor()
 
-    def solution(self, near: Point) -> Point:
-        """The stationary point of this active set; the one closest to `near` if there are many."""
-        member, free, m = self._member, self._free, len(self._member.b)
-        z = np.where(self._lower, member.lb, np.where(self._upper, member.ub, 0.0))
-        offsets = np.concatenate((member.b, member.h[self._rows]))
-        rhs = np.concatenate((-(member.p + member.Q @ z)[free], offsets - self._C @ z))
-        start = np.concatenate((near.z[free], near.eq_dual, near.ineq_dual[self._rows]))
-        z[free], duals = np.split(self._solve(rhs, start), [free.sum()])
-        box_dual = np.where(free, 0.0, -(member.Q @ z + member.p + self._C.T @ duals))
-        return Point(z, duals[:m], self._on_all_rows(duals[m:]), box_dual)
+    def solve(self, force: Array, limits: Array, near: Point | None = None) -> Point:
+        """Qz + C'y = force, and Cz = limits on the active rows: of many, the one by `near`."""
+        member, free, rows = self._member, self._free, self._rows
+        z, y = np.zeros(len(force)), np.zeros(len(limits))
+        z[self._fixed] = limits[self._fixing] / self._pivots
+        rhs = np.concatenate(((force - member.Q @ z)[free], (limits - member.apply(z))[rows]))
+        start = np.zeros_like(rhs)
+        if near is not None and self.singular:
+            start = np.concatenate((near.z[free], near.y[rows]))
+        x = self._refine(rhs * self._scale, start / self._scale) * self._scale
+        z[free], y[rows] = x[: self._count], x[self._count :]
+        y[self._fixing] = (force - member.Q @ z - member.combine(y))[self._fixed] / self._pivots
+        return Point(z, y)
 
-    def gradients(self, point: Point, cotangent: Array) -> dict[str, Array]:
-        """The gradient of cotangent'z with respect to each of the eight inputs."""
-        member, free, m = self._member, self._free, len(self._member.b)
-        rhs = np.concatenate((cotangent[free], np.zeros(len(self._C))))
-        u = np.zeros_like(cotangent)
-        u[free], v = np.split(self._solve(rhs, np.zeros_like(rhs)), [free.sum()])
-        v_eq, v_ineq = v[:m], self._on_all_rows(v[m:])
-        at_bounds = cotangent - member.Q @ u - self._C.T @ v
-        half = np.outer(u / -2, point.z)
-        return {
-            "Q": half + half.T,
-            "p": -u,
-            "G": -np.outer(point.ineq_dual, u) - np.outer(v_ineq, point.z),
-            "h": v_ineq,
-            "A": -np.outer(point.eq_dual, u) - np.outer(v_eq, point.z),
-            "b": v_eq,
-            "lb": np.where(self._lower, at_bounds, 0.0),
-            "ub": np.where(self._upper, at_bounds, 0.0),
-        }
-
-    def _on_all_rows(self, values: Array) -> Array:
-        spread = np.zeros(len(self._rows))
-        spread[self._rows] = values
-        return spread
-
-    def _solve(self, rhs: Array, start: Array) -> Array:
+    def _refine(self, rhs: Array, x: Array) -> Array:
         """Iterative refinement, with residuals in extended precision where the CPU has it."""
-        matrix, rhs = self._matrix.astype(np.longdouble), rhs * self._scale
-        x = start / self._scale if np.isinf(self.condition) else self._inverse(rhs)
-        for _ in range(_REFINEMENTS):
-            x = x + self._inverse((rhs - matrix @ x).astype(np.float64))
-        return x * self._scale
+        last = np.inf
+        for _ in range(_REFINEMENTS if len(x) else 0):
+            step = self._inverse(
+                (rhs - self._extended @ x.astype(np.longdouble)).astype(np.float64)
+            )
+            x = x + step
+            size = largest(step)
+            if not _ROUNDING * largest(x) < size < 0.9 * last:
+                break
+            last = size
+        return np.where(np.abs(x) < _ROUNDING**1.1 * largest(x), 0.0, x)
+
+    def _factor(self) -> None:
+        count, listed = self._count, self._entries()
+        natural = self._sizes[self._free] / np.sqrt(self.weight)
+        signs = np.where(np.arange(count + self._rows.sum()) < count, 1.0, -1.0)
+        balanced = _balance(listed, natural, len(signs))
+        # Each attempt is a factor for Q and a ridge. The last cannot fail.
+        attempts = []
+        if len(signs) <= 2 * count:
+            attempts += [(1.0, _LEAST_RIDGE)]
+            attempts += [] if self._member.is_sparse else [(_LIGHTER, 0.0)]
+        for factor, ridge in (*attempts, (1.0, _RIDGE)):
+            self._scale = balanced * np.exp2(np.round(np.log2(factor) / 2) * signs)
+            matrix = self._matrix(listed)
+            self._inverse = _invert(matrix, ridge * signs)
+            self.singular = ridge == _RIDGE
+            if self.singular or largest(self._inverse(probe(len(signs)))) < _SINGULAR:
+                break
+        self._extended = matrix.astype(np.longdouble)
+
+    def _entries(self) -> Entries:
+        member, free = self._member, self._free
+        variable, row = np.cumsum(free) - 1, np.cumsum(self._rows) - 1 + self._count
+        Q, C = entries(member.Q[free][:, free]), member.C
+        kept = self._rows[C.rows] & free[C.columns]
+        below, beside, values = row[C.rows[kept]], variable[C.columns[kept]], C.values[kept]
+        return Entries(
+            np.concatenate((Q.rows, below, beside)),
+            np.concatenate((Q.columns, beside, below)),
+            np.concatenate((Q.values, values, values)),
+        )
+
+    def _matrix(self, listed: Entries) -> Matrix:
+        rows, columns, values = listed
+        values, size = values * self._scale[rows] * self._scale[columns], len(self._scale)
+        if self._member.is_sparse:
+            return sparse.csc_array((values, (rows, columns)), (size, size))
+        matrix = np.zeros((size, size))
+        matrix[rows, columns] = values
+        return matrix
 
 
-def _balance(matrix: Array, variables: int) -> Array:
-    """Powers of two that bring Q's diagonal, and then every row's largest entry, near 1."""
-    scale = np.ones(len(matrix))
-    curvature = matrix.diagonal()[:variables]
-    if (curvature > 0).any():
-        scale[:variables] = np.where(curvature > 0, curvature, curvature.max()) ** -0.5
-    scale[variables:] = 1 / row_sizes(matrix[variables:] * scale)
-    for _ in range(_BALANCING_PASSES if (curvature <= 0).any() else 0):
-        scale /= np.sqrt(row_sizes(matrix * scale * scale[:, None]))
+@lru_cache(maxsize=64)
+def probe(size: int) -> Array:
+    """A fixed vector of entries near 1 and -1, with no pattern that a problem could share."""
+    random = np.random.default_rng(size)
+    return random.uniform(0.5, 1.5, size) * random.choice([-1, 1], size)
+
+
+def _balance(listed: Entries, variables: Array, size: int) -> Array:
+    """Powers of two, near the scale of the `variables`, that bring each row's largest near 1."""
+    rows, columns, values = listed
+    scale = np.concatenate((variables, np.ones(size - len(variables))))
+    magnitudes = np.abs(values)
+    found = maxima(rows, magnitudes * scale[columns], size)[len(variables) :]
+    scale[len(variables) :] = 1 / np.where(found > 0, found, 1.0)
+    for _ in range(_BALANCING_PASSES):
+        found = maxima(rows, magnitudes * scale[columns], size) * scale
+        scale /= np.sqrt(np.where(found > 0, found, 1.0))
     return np.exp2(np.round(np.log2(scale)))
 
 
-def _invert(matrix: Array) -> tuple[Callable[[Array], Array], float]:
-    """A function that applies the inverse, or the pseudo-inverse, and the condition number."""
-    if not len(matrix):
-        return np.copy, 1.0
-    factor, pivots, zero_pivot = lapack.dgetrf(matrix)
-    reciprocal = 0.0 if zero_pivot else lapack.dgecon(factor, np.abs(matrix).sum(0).max())[0]
-    if reciprocal * _SINGULAR > 1:
-        return lambda rhs: lapack.dgetrs(factor, pivots, rhs)[0], 1 / reciprocal
-    return pinvh(matrix, rtol=10 / _SINGULAR).dot, np.inf
+def _invert(matrix: Matrix, ridge: Array) -> Callable[[Array], Array]:
+    """A function that applies the inverse. It gives NaN or infinity if there is none."""
+    if not len(ridge):
+        return np.copy
+    if isinstance(matrix, np.ndarray):
+        factor, pivots, _ = lapack.dgetrf(matrix + np.diag(ridge))
+        return lambda rhs: lapack.dgetrs(factor, pivots, rhs)[0]
+    try:
+        return splu((matrix + sparse.diags_array(ridge)).tocsc()).solve
+    except RuntimeError:
+        return lambda rhs: rhs * np.nan
