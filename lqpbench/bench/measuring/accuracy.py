@@ -15,8 +15,6 @@ from lqpbench.verify.oracles.exact import relative_error, solve_exact
 from lqpbench.verify.oracles.forms import comparable
 
 _SOLVED_WITHIN = {torch.float64: 1e-6, torch.float32: 1e-4}
-# Where the objective is nearly flat, it does not show that z is this far from the only solution.
-_FAR = 0.05
 
 
 @dataclass(frozen=True)
@@ -69,8 +67,7 @@ class Reference:
     def _solved(self, z: Tensor, distance: Tensor) -> Tensor:
         exact, within = self._exact, _SOLVED_WITHIN[self._workload.cotangent.dtype]
         optimal = (distance <= within) | (exact.suboptimality(z) <= within)
-        optimal &= (distance <= _FAR) | ~exact.unique
-        return optimal & (exact.violations(z).amax(-1) <= within)
+        return optimal & ~exact.is_far(z) & (exact.violations(z).amax(-1) <= within)
 
     def _gradient_errors(self, answer: Answer) -> dict[str, float]:
         count, inputs = len(answer.z), self._exact.qp.present()
@@ -108,7 +105,7 @@ class Reference:
         known = exact.certified[:count]
         if unknown := int((~known).sum()):
             notes.append(
-                f"the oracle found no solution for {unknown} of {count} members, which are not judged"
+                f"the oracle found no solution for {unknown} of {count}, which are not judged"
             )
         lacking = {name: known & ~exact.has_gradient(name)[:count] for name in answer.gradients}
         if names := [name for name, members in lacking.items() if members.any()]:

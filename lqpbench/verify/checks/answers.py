@@ -15,11 +15,12 @@ from lqpbench.verify.checks.outcome import (
     gradients_of,
     judge,
     observe,
+    worst_entry,
 )
 from lqpbench.verify.diagnosis import diagnose_gradient, diagnose_solution
 from lqpbench.verify.findings import Verdict
 from lqpbench.verify.oracles.exact import entry_errors
-from lqpbench.verify.oracles.residuals import infeasibility, objective
+from lqpbench.verify.oracles.residuals import objective
 from lqpbench.verify.running.subject import Observation, Subject
 
 NOT_UNIQUE = "the gradient is not unique: a constraint is weakly active or dependent"
@@ -27,7 +28,6 @@ _DELICATE = "the problem is too near a kink, or too ill-conditioned, for the lay
 # Relative distances to a change of active set.
 _CLEAR_MARGIN = 1e-2
 _NO_MARGIN = 1e-7
-_ZERO_OBJECTIVE = 1e-12
 
 
 def answers(subject: Subject, case: Case) -> Iterator[Outcome]:
@@ -68,38 +68,31 @@ def _holds(check: str, input: str, condition: bool, message: str) -> Outcome:
 
 
 def _feasibility(case: Case, z: Tensor) -> Outcome:
-    violation = infeasibility(case.qp, z).reshape(-1)
-    worst = violation.max().item()
-    what = (
-        f"violates a constraint by {worst:.2g} of its size"
-        if worst < torch.inf
-        else "is not finite"
-    )
-    message = f"z of member {int(violation.argmax())} {what}"
+    qp, violations = case.qp, case.exact.violations(z).reshape(case.count, -1)
+    member, row = worst_entry(violations)
+    worst = violations[member, row].item()
+    sizes = {"row {} of A": qp.m, "row {} of G": qp.k, "lb[{}]": qp.n, "ub[{}]": qp.n}
+    for label, size in sizes.items():
+        if 0 <= row < size:
+            what = f"violates {label.format(row)} by {worst:.2g} of its size"
+        row -= size
+    message = f"z of member {member} {what if worst < torch.inf else 'is not finite'}"
     return judge("feasibility", "", worst, case.tolerance, message)
 
 
 def _optimality(case: Case, z: Tensor) -> Outcome:
     """By distance to the minimiser or, where the data do not pin that down, by the objective."""
     exact, loose = case.exact, _beyond_precision(case) | case.exact.degenerate
-    errors = exact.solution_error(z)
-    message = describe_entry("z", entry_errors(z, exact.z, exact.sizes["z"]), z, exact.z)
+    distances = errors = exact.solution_error(z)
+    message = describe_entry("z", exact.solution_errors(z), z, exact.z)
     if loose.any():
-        value, least = objective(case.qp, z), objective(case.qp, exact.z)
-        gap = ((value - least).abs() / _objective_size(case, least)).nan_to_num(torch.inf)
-        errors = torch.where(loose, torch.minimum(errors, gap), errors)
-        if loose.reshape(-1)[errors.argmax()]:
-            message = describe_entry("objective", *torch.atleast_1d(errors, value, least))
+        errors = torch.where(loose, torch.minimum(errors, exact.suboptimality(z)), errors)
+        errors = torch.where(exact.is_far(z), distances, errors)
+        if not exact.unique.reshape(-1)[errors.argmax()]:
+            values = objective(case.qp, z), objective(case.qp, exact.z)
+            message = describe_entry("objective", *torch.atleast_1d(errors, *values))
     outcome = judge("optimality", "", errors.max().item(), case.tolerance, message)
     return replace(outcome, diagnose=partial(diagnose_solution, case, z))
-
-
-def _objective_size(case: Case, least: Tensor) -> Tensor:
-    """The larger of its two terms, with a floor for an objective that is zero at its minimum."""
-    sizes, linear = case.exact.sizes, (case.qp.p * case.exact.z).sum(-1)
-    natural = (sizes["Q"] * sizes["z"] + sizes["p"]) * sizes["z"]
-    terms = torch.maximum((least - linear).abs(), linear.abs())
-    return torch.where(terms > _ZERO_OBJECTIVE * natural, terms, natural)
 
 
 def _gradients(case: Case, seen: Observation) -> Iterator[Outcome]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from time import process_time
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from lqpbench.verify.oracles.guesses import first_guesses, in_units, interior_point, origin
+from lqpbench.verify.oracles.guesses import HUGE, first_guesses, in_units, interior_point, origin
 from lqpbench.verify.oracles.kkt import KKTSystem
 from lqpbench.verify.oracles.member import Mask, Member, Point, entries, largest, maxima, scaled
 from lqpbench.verify.oracles.residuals import Residuals, objective_gap, residuals
@@ -23,7 +24,8 @@ _GAP = 1e-8
 _EXACT = 1e-12
 _CORRECTIONS = 25
 _MOST_SETBACKS = 4
-_TOO_LARGE_TO_RETRY = 5000
+# After this many seconds of CPU on one member, no other guess is tried.
+_PATIENCE = 60.0
 # Published problems have Q rounded to six digits, which leaves eigenvalues this far below zero.
 _NEGATIVE_CURVATURE = 1e-5
 _NOISE = 1e-15
@@ -56,6 +58,8 @@ def solve_member(member: Member) -> Answer | None:
         return None
     best, nearly = _unpolished(member, origin(member)), None
 
+    deadline = process_time() + _PATIENCE
+
     def guesses() -> Iterator[Point | None]:
         yield from first_guesses(member)
         yield in_units(member, interior_point, best.residuals.scales.variables)
@@ -68,12 +72,13 @@ def solve_member(member: Member) -> Answer | None:
 
     with np.errstate(all="ignore"):
         for guess in filter(None, guesses()):
+            if not all(np.isfinite(part).all() for part in guess):
+                continue
             best = min(answer := polish(member, guess), best, key=_rank)
             if _has_optimal_value(member, answer):
                 nearly = nearly or answer
-            if best.residuals.worst <= 100 * _EXACT or (
-                nearly and len(member.p) > _TOO_LARGE_TO_RETRY
-            ):
+            enough = (nearly or best.is_solution) and len(member.p) > HUGE
+            if best.residuals.worst <= 100 * _EXACT or enough or process_time() > deadline:
                 break
     return best if best.is_solution else nearly
 
@@ -97,7 +102,7 @@ def polish(member: Member, guess: Point) -> Answer:
         answer = Answer(point, active, system, found)
         best = answer if found.worst <= _EXACT else min(answer, best, key=_rank)
         broken, pulling = found.slack < -_EXACT, found.pressure < -_EXACT
-        wrong = np.count_nonzero(np.where(active, pulling & ~member.is_equality, broken))
+        wrong = int(np.where(active, pulling & ~member.is_equality, broken).sum())
         setbacks, last = setbacks + (wrong >= last), wrong
         # A singular system leans on the guess, so the origin is no use to it.
         lost = system.singular and not guess.z.any()
@@ -133,7 +138,7 @@ def _is_well_posed(member: Member) -> bool:
 
 
 def _is_convex(member: Member) -> bool:
-    """At unit diagonal, so that no large entry hides a saddle. Rows of mere rounding are left out."""
+    """At unit diagonal, so that no large entry hides a saddle. Rows of rounding are left out."""
     Q, diagonal = member.Q, member.Q.diagonal()
     listed = entries(Q)
     sizes = maxima(listed.rows, np.abs(listed.values), len(diagonal))

@@ -24,6 +24,7 @@ from lqpbench.verify.oracles.uniqueness import Determined, determine
 _FLOOR = 0.1
 # A solution this small beside the data's own unit counts as zero.
 _NEGLIGIBLE = 1e-4
+_FAR = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +89,8 @@ class ExactSolution:
             if found is not None and weights.any():
                 system = KKTSystem(member, found.firm, found.answer.residuals.scales.variables)
                 adjoint = system.solve(weights, np.zeros_like(member.limits))
-                parts = ({"z": z, **member.blocks(y)} for z, y in (found.answer.point, adjoint))
-                solved.append((index, *parts))
+                y, v = ({"z": x.z, **member.blocks(x.y)} for x in (found.answer.point, adjoint))
+                solved.append((index, y, v))
 
         @cache
         def gradient(name: str) -> Tensor:
@@ -112,8 +113,12 @@ class ExactSolution:
         """(...) the worst of `solution_errors`."""
         return self.solution_errors(z).amax(-1)
 
+    def is_far(self, z: Tensor) -> Tensor:
+        """(...) true where z is plainly not the one solution, which a flat objective can hide."""
+        return self.unique & (self.solution_error(z) > _FAR)
+
     def violations(self, z: Tensor) -> Tensor:
-        """(..., m + k + 2n) how far z breaks each row of A, of G, and each lower and upper bound."""
+        """(..., m + k + 2n) how far z breaks each row of A and G, and each lb and ub."""
         found = [
             violations(member, x, known and known.answer.point.z)
             for member, x, known in zip(

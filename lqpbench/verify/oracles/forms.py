@@ -1,4 +1,4 @@
-"""Sparse inputs. Each is held as a pattern and its values, and its gradient is that of the values."""
+"""Sparse inputs. Each is a pattern and its values, and its gradient is that of the values."""
 
 from typing import Any
 

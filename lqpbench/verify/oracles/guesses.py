@@ -16,6 +16,8 @@ _DAQP_EQUALITY = 5
 _DAQP_INFINITY = 1e30
 # DAQP's unblocked factorisation takes seconds at n = 1000, so large problems first go without it.
 _LARGE = 200
+# Past this many variables a step can take a second, and the last digits take most of the steps.
+HUGE = 5000
 _GEOMETRIC_PASSES = 30
 # In units where the solution is near 1, a limit this far off only hinders an interior point.
 _FAR = 1e10
@@ -23,6 +25,9 @@ _FAR = 1e10
 
 def first_guesses(member: Member) -> Iterator[Point | None]:
     """Starting points, cheapest first. None is a solver that gave up."""
+    # Published problems come in units that suit solvers, and here a wasted guess is dear.
+    if len(member.p) > HUGE:
+        yield interior_point(member)
     if not member.is_sparse:
         if len(member.p) > _LARGE:
             yield origin(member)
@@ -32,6 +37,8 @@ def first_guesses(member: Member) -> Iterator[Point | None]:
     yield in_units(member, interior_point, units)
     if not member.is_sparse:
         yield in_units(member, _daqp, units)
+    if len(member.p) <= HUGE:
+        yield interior_point(member)
 
 
 def origin(member: Member) -> Point:
@@ -59,9 +66,7 @@ def in_units(member: Member, solver: Solver, units: Array) -> Point | None:
             ub=member.ub / units,
         )
     )
-    if point is None or not all(np.isfinite(part).all() for part in point):
-        return None
-    return Point(point.z * units, point.y * factors * weight)
+    return point and Point(point.z * units, point.y * factors * weight)
 
 
 def _common_unit(member: Member) -> Array:
@@ -90,9 +95,8 @@ def _geometric_units(member: Member) -> Array:
     second[len(rows) - len(costs) - len(Q.rows) :][: len(Q.rows)] = Q.columns
     values = np.concatenate((C.values[kept], member.limits[limited], Q.values, member.p[costs]))
     ones, each = np.ones(len(rows)), np.arange(len(rows))
-    variables = sum(
-        sparse.csr_array((ones, (each, part)), (len(rows), n + 1)) for part in (first, second)
-    )
+    variables = sparse.csr_array((ones, (each, first)), (len(rows), n + 1))
+    variables += sparse.csr_array((ones, (each, second)), (len(rows), n + 1))
     groups = sparse.csr_array((ones, (each, rows)), (len(rows), count + 1))
     system = sparse.hstack((variables[:, :n], groups), format="csr")
     norms = np.sqrt(np.maximum((system * system).sum(0), 1))
@@ -122,8 +126,10 @@ def interior_point(member: Member) -> Point | None:
     solver, form = piqp.DenseSolver(), np.asfortranarray
     if member.is_sparse:
         solver, form = piqp.SparseSolver(), sparse.csc_matrix
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-12
-    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-14
+    settings = solver.settings
+    tol, settings.max_iter = (1e-10, 120) if len(member.p) > HUGE else (1e-12, 250)
+    settings.eps_abs = settings.eps_duality_gap_abs = tol
+    settings.eps_rel = settings.eps_duality_gap_rel = tol / 100
     near = member.h < _FAR
     lb = np.where(member.lb > -_FAR, member.lb, -np.inf)
     ub = np.where(member.ub < _FAR, member.ub, np.inf)

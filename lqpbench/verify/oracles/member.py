@@ -95,7 +95,7 @@ class Member:
 
     def combine(self, y: Array) -> Array:
         """C'y."""
-        return np.bincount(self.C.columns, self.C.values * y[self.C.rows], len(self.p))
+        return sums(self.C.columns, self.C.values * y[self.C.rows], len(self.p))
 
     def largest_terms(self, z: Array) -> Array:
         """The largest |C[i, j] z[j]| of each constraint."""
@@ -192,6 +192,10 @@ def scaled(matrix: Matrix, left: Array, right: Array) -> Matrix:
         return matrix * left[:, None] * right
     row, column, values = entries(matrix)
     return sparse.csc_array((values * left[row] * right[column], (row, column)), matrix.shape)
+
+
+def sums(groups: NDArray[np.intp], values: Array, count: int) -> Array:
+    return np.asarray(np.bincount(groups, values, count), np.float64)
 
 
 def maxima(groups: NDArray[np.intp], values: Array, count: int) -> Array:

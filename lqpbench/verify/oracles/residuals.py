@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lqpbench.qp.problem import QP
-from lqpbench.verify.oracles.member import Array, Member, Point, largest, members, rows
+from lqpbench.verify.oracles.member import Array, Member, Point, largest, members, rows, sums
 from lqpbench.verify.oracles.scales import Scales, scales_at
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -75,7 +75,7 @@ def residuals(member: Member, point: Point, eps: float = _EPS) -> Residuals:
         own = np.maximum(np.abs(curving), np.abs(member.p))
         force = np.maximum(own, _LEAST_FORCE * largest(own * z) / scales.variables)
         row, column, values = member.C
-        terms = abs(member.Q) @ np.abs(z) + np.bincount(column, np.abs(values * y[row]), len(z))
+        terms = abs(member.Q) @ np.abs(z) + sums(column, np.abs(values * y[row]), len(z))
         if member.p.any():
             force = np.where(force > 0, force, _LEAST_FORCE * _typical(own, scales))
             excused = _rounding(terms, force, eps)
@@ -105,7 +105,7 @@ def slacks(
 ) -> Array:
     """Each constraint's relative room, less what rounding explains at `near`, a true solution."""
     row, column, values = member.C
-    terms = np.bincount(row, np.abs(values * (z if near is None else near)[column]))
+    terms = sums(row, np.abs(values * (z if near is None else near)[column]), len(member.limits))
     excused = _rounding(terms, scales.constraints if near is None else np.inf, eps)
     room = member.limits - member.apply(z)
     return np.sign(room) * np.maximum(np.abs(room) - excused, 0) / scales.constraints

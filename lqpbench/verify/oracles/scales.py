@@ -95,7 +95,8 @@ def _from_neighbours(member: Member, sizes: Array, z: Array, no_limit: Mask) -> 
     tied = no_limit & ~member.is_bound & np.isfinite(member.limits)
     if not tied.any():
         return np.where(sizes < np.inf, sizes, np.where(z > 0, z, 1.0))
-    rows, columns, values = (part[tied[member.C.rows]] for part in member.C)
+    C, kept = member.C, tied[member.C.rows]
+    rows, columns, values = C.rows[kept], C.columns[kept], C.values[kept]
 
     def balancing(known: Array) -> Array:
         terms, found = np.abs(values) * known[columns], np.full(len(known), np.inf)
