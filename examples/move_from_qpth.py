@@ -13,8 +13,8 @@ p = torch.randn(batch, n, dtype=torch.float64, requires_grad=True)
 A, b = Q.new_ones(1, n), Q.new_ones(1)
 
 # Step 1. qpth's call works as it is, with 0 <= z <= 1 written as rows of G.
-# One thing changes: an input without a batch dimension gets the sum of the members' gradients,
-# where qpth gives their mean.
+# An input without a batch dimension gets the sum of the batch's gradients, where qpth gives their
+# mean. docs/switching.md lists the other differences.
 G = torch.cat([-torch.eye(n), torch.eye(n)]).double()
 h = torch.cat([torch.zeros(n), torch.ones(n)]).double()
 z_rows = QPFunction(verbose=-1)(Q, p, G, h, A, b)

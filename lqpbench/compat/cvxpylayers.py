@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -11,8 +10,9 @@ from torch import Tensor, nn
 
 from lqpbench.compat.models.program import Program
 from lqpbench.compat.models.terms import NotAQPError
+from lqpbench.compat.rounding import lenient_layer
 from lqpbench.layer.api import QPLayer
-from lqpbench.qp.errors import InputError
+from lqpbench.qp.errors import InputError, InvalidDataError
 from lqpbench.qp.solution import Solution
 
 
@@ -43,7 +43,7 @@ class CvxpyLayer(nn.Module):
         **settings: Any,
     ) -> None:
         super().__init__()
-        self.layer: nn.Module = QPLayer(**settings)
+        self.layer: nn.Module = lenient_layer(**settings)
         self._program: Program | None = None
         self._previous: Solution | None = None
         try:
@@ -65,7 +65,10 @@ class CvxpyLayer(nn.Module):
         if warm_start or program.needs_duals:
             return self.solve(*params, warm_start=warm_start)[0]
         batch = program.batch_of(params)
-        return _results(program, self.layer(*program.problem(params)), params, batch)
+        try:
+            return _results(program, self.layer(*program.problem(params)), params, batch)
+        except InvalidDataError as error:
+            raise _in_terms_of(params, error) from None
 
     def solve(
         self, *params: Tensor, warm_start: bool = False
@@ -77,7 +80,10 @@ class CvxpyLayer(nn.Module):
         qp, start = self._program.problem(params), self._previous if warm_start else None
         if start is not None and start.status.shape != qp.batch_shape:
             start = None
-        solution = self.layer.solve(*qp, warm_start=start)
+        try:
+            solution = self.layer.solve(*qp, warm_start=start)
+        except InvalidDataError as error:
+            raise _in_terms_of(params, error) from None
         if warm_start:
             tensors = {k: x.detach() for k, x in vars(solution).items() if isinstance(x, Tensor)}
             self._previous = replace(solution, **tensors)
@@ -96,10 +102,10 @@ def program_of(
     problem: Any, parameters: Sequence[Any], variables: Sequence[Any], gp: bool
 ) -> Program:
     """Raises `NotAQPError` for a model that needs cvxpylayers."""
-    if find_spec("cvxpy") is None:
-        raise ImportError('CvxpyLayer needs cvxpy; run pip install "lqpbench[cvxpy]".')
-    from lqpbench.compat.models.canonical import canonical_model
-
+    try:
+        from lqpbench.compat.models.canonical import canonical_model
+    except ImportError as error:
+        raise ImportError('CvxpyLayer needs cvxpy 1.9; run pip install "cvxpy~=1.9.0".') from error
     if gp:
         raise NotAQPError("the exponential cone, as a geometric program")
     model = canonical_model(problem, parameters, variables)
@@ -116,6 +122,16 @@ def _results(
         # The batched parameters are only in the objective's constant.
         results = [result.expand(*batch, *result.shape) for result in results]
     return tuple(results)
+
+
+def _in_terms_of(params: Sequence[Tensor], error: InvalidDataError) -> InvalidDataError:
+    """The layer's message names a block of the QP, which the caller has never seen."""
+    for is_bad in (torch.isnan, torch.isinf):
+        for index, value in enumerate(params):
+            for place in is_bad(value).nonzero()[:1].tolist():
+                message = f"Parameter {index} is {value[tuple(place)].item()} at {place}"
+                return InvalidDataError(f"{message}; check what computes it.", error.solution)
+    return error
 
 
 def _cone_layer(needs: str, settings: dict[str, Any]) -> Any:

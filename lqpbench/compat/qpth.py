@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lqpbench.layer.api import QPLayer
+from lqpbench.compat.rounding import lenient_layer
 from lqpbench.qp.errors import InputError
 from lqpbench.qp.matrices import Pattern, Sparse
 from lqpbench.qp.problem import QP
@@ -80,11 +80,15 @@ def problem_of(Q: Any, p: Any, G: Any, h: Any, A: Any, b: Any) -> QP:
 
 class _Solver:
     def __init__(self, settings: dict[str, Any]) -> None:
-        self.layer = QPLayer(**settings)
+        self.layer = lenient_layer(**settings)
 
     def __call__(self, Q: Any, p: Any, G: Any, h: Any, A: Any, b: Any) -> Tensor:
         z = self.layer(*problem_of(Q, p, G, h, A, b))
-        return z[None] if z.ndim == 1 else z
+        if z.ndim > 1:
+            return z
+        # qpth takes the batch's size even from a block that it ignores.
+        sides = (side for side in (h, b) if isinstance(side, Tensor) and side.ndim == 2)
+        return z.repeat(max([1, *map(len, sides)]), 1)
 
 
 class _Entries:

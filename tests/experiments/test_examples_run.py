@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -23,6 +24,12 @@ def test_training_improves_the_portfolio(capsys):
 def test_both_steps_from_qpth_agree(capsys):
     solutions, gradients = printed_numbers("move_from_qpth.py", capsys)
     assert max(solutions, gradients) < 1e-9
+
+
+def test_a_cvxpy_model_learns(capsys):
+    pytest.importorskip("cvxpy")
+    before, after = printed_numbers("move_from_cvxpylayers.py", capsys)
+    assert after < before / 2
 
 
 def test_your_layer_is_verified_and_timed(tmp_path):

@@ -1,6 +1,7 @@
 """cvxpy's canonical form of a QP, as a `Model`. No other file knows cvxpy's inner interfaces."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import cvxpy as cp
@@ -29,7 +30,8 @@ def canonical_model(problem: Any, parameters: Sequence[Any], variables: Sequence
     flips = [FlipObjective()] if isinstance(problem.objective, cp.Maximize) else []
     steps = [Dcp2Cone(quad_obj=True), CvxAttr2Constr(reduce_bounds=True), EliminateZeroSized()]
     chain = Chain(reductions=[*flips, *steps])
-    with quad_form_dpp_scope():
+    # That scope admits a parameter as the matrix of a quad_form, but none in its vector.
+    with nullcontext() if problem.is_dpp() else quad_form_dpp_scope():
         lowered, _ = chain.apply(problem)
         _refuse_cones(lowered.constraints)
         forms: dict[Any, Any] = {}
@@ -162,7 +164,7 @@ def _check(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) ->
     for name, given in {"parameters": parameters, "variables": variables}.items():
         if not isinstance(given, list | tuple):
             raise InputError(f"{name} is a {type(given).__name__}; pass a list or a tuple.")
-    if not problem.is_dpp(quad_form_dpp="qp"):  # type: ignore[call-arg]
+    if not (problem.is_dpp() or problem.is_dpp(quad_form_dpp="qp")):  # type: ignore[call-arg]
         raise InputError(
             "Problem must be DPP: convex by cvxpy's rules, with no product of two parameters. "
             "Compute such a product in torch, and pass it as one parameter."

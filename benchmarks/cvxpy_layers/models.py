@@ -42,13 +42,23 @@ class Example:
             values.append(torch.tensor(abs(value) if parameter.is_nonneg() else value))
         return values
 
-    def solve(self, values: list[Tensor], member: int) -> list[np.ndarray]:
-        """One member's variables, from cvxpy's own solve with Clarabel."""
+    def solution(self, values: list[Tensor], member: int) -> np.ndarray:
+        """One member's variables end to end, from cvxpy's own solve with Clarabel."""
         for (parameter, draw), value in zip(self.draws.items(), values, strict=True):
             parameter.value = (value if draw.shared else value[member]).detach().numpy()
         limits = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
         self.problem.solve(solver="CLARABEL", **limits)
-        return [np.array(variable.value) for variable in self.variables]
+        return np.concatenate([np.ravel(variable.value) for variable in self.variables])
+
+    def slope(self, values: list[Tensor], member: int, step: float) -> tuple[list, np.ndarray]:
+        """A random direction for each parameter, and the central difference of `solution`."""
+        random = np.random.default_rng(2)
+        directions = [torch.tensor(random.normal(size=value.shape)) for value in values]
+        ahead, behind = (
+            self.solution([x + t * d for x, d in zip(values, directions, strict=True)], member)
+            for t in (step, -step)
+        )
+        return directions, (ahead - behind) / (2 * step)
 
 
 MODELS: dict[str, Callable[[], Example]] = {}
@@ -149,7 +159,7 @@ def least_deviations(random: Random) -> Example:
 def chebyshev_fit(random: Random) -> Example:
     """A linear program: the smallest worst error."""
     x, A, b = cp.Variable(6), cp.Parameter((30, 6)), cp.Parameter(30)
-    return _minimize(cp.norm_inf(A @ x - b), [], {A: Draw(shared=True), b: Draw()}, x)
+    return _minimize(cp.norm_inf(A @ x - b), [x <= 1], {A: Draw(shared=True), b: Draw()}, x)
 
 
 @model
