@@ -74,6 +74,7 @@ SPELLINGS = {
     "long daily": lambda p: long(daily(p)).to_csv(index=False),
     "long with other names": lambda p: long(p).to_csv(index=False, header=["Tag", "Aktie", "Kurs"]),
     "long with fields": lambda p: long_with_fields(p).to_csv(index=False),
+    "long with a total": lambda p: long(p).to_csv(index=False) + "12,Total,7\n",
     "yfinance": lambda p: yfinance(p).to_csv(),
     "yfinance by ticker": lambda p: yfinance(p).swaplevel(axis=1).sort_index(axis=1).to_csv(),
     "yfinance of old": lambda p: yfinance(p).rename_axis([None, None], axis=1).to_csv(),

@@ -17,8 +17,9 @@ _POWERS = {"cfacpr": -1, "dlycumfacpr": -1, "ajexdi": -1, "trfd": 1}
 # A change of the log price this large is more likely a split than a day's move.
 _SPLIT = 0.2
 # Rounding parts a stated return from the price's change by less than this, or a few usual errors.
-_ROUNDING, _USUAL_ERRORS = 6e-5, 5
+_ROUNDING, _USUAL_ERRORS = 6e-5, 20
 _AGREEMENT = 0.25
+_DOUBT = 6
 _ALL_BUT_NOTHING = 1e-12
 
 
@@ -66,14 +67,15 @@ def _filled(levels: np.ndarray) -> np.ndarray:
 
 def _without_splits(prices: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """Vendors differ on whether a factor is cumulative, which way up it is, and whether the prices
-    have it already. The prices on the days of large changes tell."""
+    have it already. The prices tell, on the days when it changes."""
     cumulative = ((factor[1:] == factor[:-1]) & (factor[1:] > 0) & (factor[1:] != 1)).any()
     levels = _filled(factor) if cumulative else np.where(factor > 0, factor, 1.0).cumprod()
     known = ~np.isnan(prices)
     moves, steps = np.diff(np.log(prices[known])), np.diff(np.log(levels[known]))
-    large = np.abs(steps) > _SPLIT
-    powers = (1, 0, -1) if cumulative else (0, 1, -1)
-    return prices * levels ** min(powers, key=lambda k: np.abs(moves + k * steps)[large].sum())
+    misfits = {power: np.square(moves + power * steps).sum() for power in (1, 0, -1)}
+    # The usual form stands unless another fits better by more than a day's move explains.
+    misfits[int(cumulative)] -= _DOUBT * min(misfits.values()) / max(len(moves), 1)
+    return prices * levels ** min(misfits, key=misfits.__getitem__)
 
 
 def _following(prices: np.ndarray, stated: np.ndarray, splits_only: bool) -> np.ndarray:

@@ -25,7 +25,7 @@ def read_quotes(
 ) -> tuple[list[Quotes], bool]:
     """Every asset's quotes, and whether the values bore % signs."""
     grid, dates, main = header.grid, Dates(), next(iter(fields))
-    numbers = {f: Numbers(grid, options.decimal, simplify(f) in CRSP_RETURNS) for f in fields}
+    numbers = Numbers(grid, options.decimal, letter_codes=simplify(main) in CRSP_RETURNS)
     dated_by = date_columns(header, layout, list(fields[main].values()))
     groups: dict[int, Fields] = defaultdict(lambda: defaultdict(dict))
     for asset, date_column in zip(fields[main], dated_by, strict=True):
@@ -45,7 +45,7 @@ def read_quotes(
         grid.note(f"skipped rows without a date: {places}.")
     days = dates.settle(grid, options.date_order)
     quotes = [each for calendar in calendars for each in calendar.quotes(days)]
-    return quotes, bool(numbers[main].has_percent_signs)
+    return quotes, bool(numbers.has_percent_signs)
 
 
 class _Calendar:
@@ -56,13 +56,14 @@ class _Calendar:
         self._fields = fields
         self._tickers = None if layout.tickers is None else Tickers(header.grid, layout)
         columns = [date_column, *next(iter(fields.values())).values()]
+        columns += [] if layout.tickers is None else [layout.tickers]
         self.undated = Undated(header, columns, is_wide=layout.tickers is None)
         # A bytearray grows in place, where a list of arrays would be copied to be joined.
         self._dates, self._lines = bytearray(), bytearray()
         self._values = {name: bytearray() for name in fields}
         self.last_line, self.ended = 0, False
 
-    def read(self, block: Block, dates: Dates, numbers: dict[str, Numbers]) -> int:
+    def read(self, block: Block, dates: Dates, numbers: Numbers) -> int:
         """Keep a block's dated rows, and say how many values that was."""
         rows = block.lines >= self._header.start
         codes = np.full(len(rows), -1, np.int32)
@@ -80,11 +81,11 @@ class _Calendar:
         self._lines += block.lines[rows].tobytes()
         if self._tickers:
             self._tickers.read(block, rows)
-        mark = None
-        for name, columns in self._fields.items():
-            numbers[name].mark = numbers[name].mark or mark
-            self._values[name] += numbers[name].read(block, [*columns.values()], rows).tobytes()
-            mark = mark or numbers[name].mark
+        (main, columns), *others = self._fields.items()
+        self._values[main] += numbers.read(block, [*columns.values()], rows).tobytes()
+        for name, columns in others:
+            values = numbers.read_aside(name, block, [*columns.values()], rows)
+            self._values[name] += values.tobytes()
         return int(rows.sum()) * sum(map(len, self._fields.values()))
 
     def quotes(self, day_numbers: np.ndarray) -> list[Quotes]:

@@ -49,6 +49,7 @@ class Undated:
         for line, label, cells in self._rows:
             in_footer, has_numbers = line > last_dated_line, any(map(is_number, cells))
             is_header = simplify(label) == self._headings[-1][0] and all(cells) and not has_numbers
+            is_summary = any(map(_SUMMARY.fullmatch, (label, *cells)))
             if is_header and self._is_wide and not in_footer:
                 cause = "a second header has other names than the first; give one table."
                 raise grid.error(line, cause)
@@ -56,7 +57,7 @@ class Undated:
                 # Text, or the annual section of a file from French's library.
                 if not in_footer:
                     yield line
-            elif _SUMMARY.fullmatch(label) or (in_footer and not label[:1].isdigit()):
+            elif is_summary or (in_footer and not label[:1].isdigit()):
                 yield line
             else:
                 raise not_a_date(grid, line, label)

@@ -45,12 +45,12 @@ def is_missing(text: str) -> bool:
 
 def guess_numbers(texts: pa.Array) -> np.ndarray:
     """Floats to judge a column by, with NaN for whatever is no number."""
-    mark = _likelier_mark(texts.unique()[:_GLANCE].to_pylist()) or "point"
+    mark = _likelier_mark(_glance(texts)) or "point"
     return np.nan_to_num(_parse(texts, mark), nan=np.nan, posinf=np.nan, neginf=np.nan)
 
 
 class Numbers:
-    """Reads one field of a table, block by block.
+    """Reads the values of a table, block by block.
 
     Attributes:
         mark: the decimal mark; None until some cell has had one.
@@ -61,6 +61,16 @@ class Numbers:
         self._grid, self._wanted, self._letter_codes = grid, wanted_mark, letter_codes
         self.mark: str | None = None
         self.has_percent_signs: bool | None = None
+
+    def read_aside(
+        self, field: str, block: Block, columns: list[int], rows: np.ndarray
+    ) -> np.ndarray:
+        """As `read`, for a field that only corrects this one: what is no number is left out."""
+        texts = block.texts(columns, rows)
+        values = _parse(texts, _likelier_mark(_glance(texts)) or self.mark or "point")
+        for text in texts.filter(np.isinf(values) & ~_holding(texts, _LETTER_CODE))[:1].to_pylist():
+            self._grid.note(f"{quoted(field)} corrects no price where it is {quoted(text)}.")
+        return np.where(np.isinf(values), np.nan, values).reshape(len(columns), -1).T
 
     def read(self, block: Block, columns: Sequence[int], rows: np.ndarray) -> np.ndarray:
         """(rows, columns) floats, with NaN for a missing value."""
@@ -94,6 +104,10 @@ class Numbers:
                 "write them all in one unit, or remove that column",
             )
         return values.reshape(len(columns), -1).T
+
+
+def _glance(texts: pa.Array) -> list[str]:
+    return texts.unique()[:_GLANCE].to_pylist()
 
 
 def _holding(texts: pa.Array, pattern: str) -> np.ndarray:

@@ -29,7 +29,7 @@ _DELIMITERS = "\t;|, "
 _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 # Stooq's header starts with <TICKER>, and is no web page.
-_MARKUP = re.compile(r"\s*<(?!\w+>[,;\t])")
+_MARKUP = re.compile(r"\s*<(?!\w+> *[,;|\t])")
 _BLOCK_CHARACTERS = 1 << 22
 _LONGEST_LINE = 1 << 22
 _SAMPLED_BYTES = 4096

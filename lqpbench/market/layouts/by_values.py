@@ -12,11 +12,14 @@ from lqpbench.market.words import COUNTERS, VOLUMES, simplify
 
 _WHOLE = re.compile(r"\d+([.,]0+)?|\d{1,3}([., ]\d{3})+")
 _LEAST_ROWS = 20
+_LARGEST_STEP = 32
 _LEAST_VOLUME = 1000
 # A volume jumps by this much from row to row, and then tends to jump back, which prices do not.
-_VOLUME_JUMP, _VOLUME_REVERSAL = 0.05, -0.25
-# A day's range is a few of its usual moves, and stays so. Different assets drift apart.
-_WIDEST_RANGE, _WIDEST_DRIFT, _WIDEST_GAP = 8, 2.5, 0.3
+_VOLUME_JUMP, _VOLUME_REVERSAL = 0.1, -0.25
+# A day's range is a few of its usual moves.
+_WIDEST_RANGE, _WIDEST_GAP = 8, 0.3
+# In usual moves, the spread of a range that is all but constant.
+_STEADY = 0.3
 _LEAST_CORRELATION = 0.5
 _MOSTLY = 0.97
 _COLUMNS_JUDGED = 40
@@ -40,12 +43,15 @@ def is_counter(header: Header, column: int) -> bool:
     values, days = values[known], header.days[known]
     if len(values) < _LEAST_ROWS:
         return False
-    for steps in (np.diff(values), np.diff(values[np.argsort(days)]), np.diff(np.sort(values))):
-        if (steps == 1).all():
-            return True
-    steps = np.diff(values[np.argsort(days)])
-    if (steps > 0).all() or (steps < 0).all() or set(values) == {0, 1}:
+    if (np.diff(np.sort(values)) == 1).all() or set(values) == {0, 1}:
         return True
+    steps = np.diff(values[np.argsort(days)])
+    counts = np.median(np.abs(steps)) < _LARGEST_STEP
+    if (steps > 0).all() or (steps < 0).all():
+        # The level of a cash account rises too, by large amounts that change it little.
+        return bool(counts or 2 * values.min() < values.max())
+    if not counts:
+        return False
     varies = np.ptp(values) > 0
     offsets = (values - part for part in _calendar(days))
     return any(np.ptp(offset) == 0 and (varies or offset[0] == 0) for offset in offsets)
@@ -80,14 +86,28 @@ def are_one_asset(header: Header) -> bool:
         return True
     # Beside a volume, a high, a low and a close are enough.
     sizes = (3, 4) if volumes else (4,)
-    return any(_is_range(logs[i : i + n]) for n in sizes for i in range(len(logs) - n + 1))
+    groups = (logs[i : i + size] for size in sizes for i in range(len(logs) - size + 1))
+    return any(_is_range(group, may_drift=bool(volumes)) for group in groups)
 
 
-def _is_range(logs: list[np.ndarray]) -> bool:
+def _is_range(logs: list[np.ndarray], may_drift: bool) -> bool:
     """Whether these are a high and a low, with the others between them."""
     low, *inside, high = sorted(logs, key=lambda x: np.nansum(x - logs[0]))
-    nested = all(_is_above(high, x) and _is_above(x, low) for x in inside)
-    return nested and _move_as_one(high, low)
+    if not all(_is_above(high, x) and _is_above(x, low) for x in inside):
+        return False
+    return _move_as_one(high, low) and (may_drift or not _drift_apart(high, low))
+
+
+def _drift_apart(one: np.ndarray, other: np.ndarray) -> bool:
+    """The gap between two assets wanders off by small steps. A range is new each day."""
+    both = ~np.isnan(one - other)
+    gaps = (one - other)[both]
+    spread = np.abs(gaps - np.median(gaps)).mean()
+    return bool(spread > max(_STEADY * _usual_move(one[both]), 2 * _usual_move(gaps)))
+
+
+def _usual_move(values: np.ndarray) -> float:
+    return float(np.abs(np.diff(values)).mean())
 
 
 def _whole_numbers(header: Header, column: int) -> np.ndarray | None:
@@ -122,9 +142,7 @@ def _move_as_one(one: np.ndarray, other: np.ndarray) -> bool:
     if both.sum() < _LEAST_ROWS:
         return False
     one, other = one[both], other[both]
-    gaps, move = one - other, np.abs(np.diff(one)).mean()
-    narrow = np.abs(gaps).mean() <= min(_WIDEST_RANGE * move, _WIDEST_GAP)
-    close = narrow and np.abs(gaps - np.median(gaps)).mean() <= _WIDEST_DRIFT * move
+    close = np.abs(one - other).mean() <= min(_WIDEST_RANGE * _usual_move(one), _WIDEST_GAP)
     # Over a few rows, since an open moves a row after the close.
     return bool(
         close and _correlation(one[3:] - one[:-3], other[3:] - other[:-3]) > _LEAST_CORRELATION

@@ -8,7 +8,7 @@ from lqpbench.market.layouts.header import Header
 from lqpbench.market.layouts.layout import Layout
 from lqpbench.market.messages import listing, quoted
 from lqpbench.market.options import ReadOptions
-from lqpbench.market.words import CRSP_RETURNS, Field, asset_name, field_of, meaning, simplify
+from lqpbench.market.words import Field, asset_name, field_of, meaning, simplify
 from lqpbench.qp.errors import InputError
 
 # The column of each asset, by field. The first field has the values, and the others correct them.
@@ -29,7 +29,7 @@ def choose_fields(header: Header, layout: Layout, options: ReadOptions) -> Field
             "column for each asset, add a ticker column, or give a folder with a file for each."
         )
     main = _main_field(header, columns, options)
-    extras = _corrections(header, columns, main, options)
+    extras = _corrections(columns, main, options)
     fields = {name: _by_asset(header, layout, columns[name]) for name in (main, *extras)}
     if lacking := sorted(assets - {*fields[main], ""}):
         grid.note(f"dropped assets without {quoted(main)}: {listing(lacking)}.")
@@ -55,10 +55,11 @@ def date_columns(header: Header, layout: Layout, columns: list[int]) -> list[int
     # Of dates with no values between them, the likeliest stand for all.
     by_place = {bisect.bisect(used, column): column for column in header.date_columns[::-1]}
     dates = sorted(by_place.values())
-    if len(dates) > 1:
-        header.grid.note(f"matched the rows of {len(dates)} columns of dates by their dates.")
     after = used[0] < dates[0] and used[-1] < dates[-1]
-    return [dates[max(bisect.bisect(dates, column) - (not after), 0)] for column in columns]
+    chosen = [dates[max(bisect.bisect(dates, column) - (not after), 0)] for column in columns]
+    if (count := len(set(chosen))) > 1:
+        header.grid.note(f"matched the rows of {count} columns of dates by their dates.")
+    return chosen
 
 
 def _main_field(header: Header, columns: dict[str, list[int]], options: ReadOptions) -> str:
@@ -86,21 +87,13 @@ def _main_field(header: Header, columns: dict[str, list[int]], options: ReadOpti
     )
 
 
-def _corrections(
-    header: Header, columns: dict[str, list[int]], main: str, options: ReadOptions
-) -> list[str]:
+def _corrections(columns: dict[str, list[int]], main: str, options: ReadOptions) -> list[str]:
     """The fields that say what raw prices leave out: splits, dividends and delistings."""
     if options.returns or field_of(main) is Field.RETURN:
         return [field for field in columns if simplify(field) == "dlret" != simplify(main)]
     if field_of(main) is not Field.PRICE:
         return []
-    usable = []
-    for field in _of_kind(columns, Field.ADJUSTMENT) + _of_kind(columns, Field.RETURN)[:1]:
-        if simplify(field) in CRSP_RETURNS or not any(map(header.holds_text, columns[field])):
-            usable.append(field)
-        else:
-            header.grid.note(f"{quoted(field)} holds no numbers, so it corrects no price.")
-    return usable
+    return _of_kind(columns, Field.ADJUSTMENT) + _of_kind(columns, Field.RETURN)[:1]
 
 
 def _of_kind(columns: dict[str, list[int]], *kinds: Field) -> list[str]:

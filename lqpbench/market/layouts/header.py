@@ -42,15 +42,16 @@ class Header:
     preamble: str
     date_columns: list[int]
     columns: list[int] = field(default_factory=list)
+    _glances: dict[int, list[str]] = field(default_factory=dict)
 
     @property
     def names(self) -> dict[int, str]:
         return {column: self.rows[-1][column] for column in self.columns}
 
-    def row_labelled(self, *labels: str) -> list[str] | None:
-        """The row with one of these words above the dates."""
+    def row_labelled(self, label: str) -> list[str] | None:
+        """The row with this word above the dates."""
         rows = {simplify(row[self.date_columns[0]]): row for row in self.rows}
-        return next((rows[label] for label in labels if label in rows), None)
+        return rows.get(label)
 
     def dated(self, block: Block) -> np.ndarray:
         """Which of a block's rows are data."""
@@ -68,8 +69,10 @@ class Header:
 
     def glance(self, column: int) -> list[str]:
         """A few different cells of a column, other than missing ones."""
-        texts = self.sample(column).unique()[:_GLANCE].to_pylist()
-        return [text for text in texts if not is_missing(text)]
+        if column not in self._glances:
+            texts = self.sample(column).unique()[:_GLANCE].to_pylist()
+            self._glances[column] = [text for text in texts if not is_missing(text)]
+        return self._glances[column]
 
     def holds_text(self, column: int) -> bool:
         texts = self.glance(column)
@@ -107,7 +110,8 @@ def find_header(grid: Grid) -> Header:
     names = [name for name in top[above[-1]] if name]
     if 2 * sum(bool(_DECIMAL.fullmatch(name)) for name in names) >= len(names):
         raise not_a_date(grid, lines[above[-1]], top[above[-1], main])
-    rows = [_original_names(top[row].tolist()) for row in above]
+    in_blocks = len(date_columns) > 1 or len(above) > 1
+    rows = [[_original(name, in_blocks) for name in top[row].tolist()] for row in above]
     if grid.delimiter == " " and main == 0 and len(names) == np.count_nonzero(top[first]) - 1:
         rows[-1] = ["", *rows[-1][:-1]]  # Spaces cannot mark the dates' empty name.
     preamble = "\n".join(" ".join(filter(None, row)) for row in top[:first])
@@ -115,7 +119,8 @@ def find_header(grid: Grid) -> Header:
     header.columns = [
         column
         for column, name in enumerate(rows[-1])
-        if column not in date_columns and (name or header.glance(column))
+        if column not in date_columns
+        and (name not in ("", rows[-1][main]) or header.glance(column))
     ]
     return header
 
@@ -192,12 +197,8 @@ def _is_units(row: np.ndarray, date_column: int) -> bool:
     return labelled or all(map(_UNIT.fullmatch, np.delete(row, date_column)))
 
 
-def _original_names(row: list[str]) -> list[str]:
-    """Undo the renaming of empty names, and of repeated dates and fields."""
-
-    def original(name: str) -> str:
-        stem = "" if _UNNAMED.fullmatch(name) else _RENAMED.sub("", name)
-        known = not stem or simplify(stem) in DATES or field_of(stem)
-        return stem if known else name
-
-    return list(map(original, row))
+def _original(name: str, in_blocks: bool) -> str:
+    """Undo the renaming of empty names, and of the dates and fields that each block repeats."""
+    stem = "" if _UNNAMED.fullmatch(name) else _RENAMED.sub("", name)
+    is_repeated = in_blocks and (simplify(stem) in DATES or field_of(stem))
+    return stem if not stem or is_repeated else name

@@ -16,20 +16,19 @@ def long_table(header: Header) -> Layout | None:
     """`date,ticker,price`, in any order and among any other columns."""
     names = header.names
     has_fields = any(map(has_values, names.values()))
-    dates_repeat = 4 * len(np.unique(header.days)) <= 3 * len(header.days)
+    days = len(np.unique(header.days))
+    dates_repeat = 4 * days <= 3 * len(header.days)
     if not (has_fields or dates_repeat) or len(names) < 2:
         return None
     by_word = {simplify(name): column for column, name in reversed(names.items())}
 
     def named(words: tuple[str, ...]) -> list[int]:
-        """ID and TIC are tickers too: a column of names holds no fractions, and repeats itself."""
-        columns = [by_word[word] for word in words if word in by_word]
-        return [c for c in columns if _could_name_assets(header, c)]
+        return [c for word in words if (c := by_word.get(word)) is not None and _names(header, c)]
 
     permanent = next((ids for words in PERMANENT_IDS if len(ids := named(words)) == len(words)), [])
     tickers = named(TICKERS) or permanent
-    if not tickers and len(np.unique(header.days)) < len(header.days):
-        texts = [column for column in names if header.holds_text(column)]
+    if not tickers:
+        texts = [c for c in names if header.holds_text(c) and _different_rows(header, c) > days]
         tickers = sorted(texts, key=lambda column: -len(header.sample(column).unique()))
     if not tickers:
         return None
@@ -42,7 +41,16 @@ def long_table(header: Header) -> Layout | None:
     return Layout(labels, tickers[0], tuple(permanent), other_id)
 
 
-def _could_name_assets(header: Header, column: int) -> bool:
+def _names(header: Header, column: int) -> bool:
+    """ID and TIC are tickers too: a column of names holds no fractions, and numbers no rows."""
+    if any(map(_FRACTION.fullmatch, header.glance(column))):
+        return False
     sample = header.sample(column)
-    repeats = len(sample.unique()) < len(sample) or header.holds_text(column)
-    return repeats and not any(map(_FRACTION.fullmatch, header.glance(column)))
+    few_days = 2 * len(np.unique(header.days)) < len(sample)
+    is_id = few_days and simplify(header.names[column]) != "id"
+    return is_id or len(sample.unique()) < len(sample) or header.holds_text(column)
+
+
+def _different_rows(header: Header, column: int) -> int:
+    """How many rows the date and this column tell apart."""
+    return len(set(zip(header.days.tolist(), header.sample(column).to_pylist(), strict=True)))

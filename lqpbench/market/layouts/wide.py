@@ -34,9 +34,12 @@ def stacked_names(header: Header) -> Layout | None:
 
 def named_above_dates(header: Header) -> Layout | None:
     """A column of dates for each asset, with its ticker there and no name, or a field's, beside."""
-    names, starts = header.names, sorted(header.date_columns)
+    if len(starts := sorted(header.date_columns)) < 2:
+        return None
+    # A ticker that the vendor did not know has two empty columns.
+    names = {column: name for column, name in header.names.items() if header.glance(column)}
     repeated = len(set(names.values())) < len(names)
-    if len(starts) < 2 or not repeated or not all(not n or field_of(n) for n in names.values()):
+    if not repeated or not all(not n or field_of(n) for n in names.values()):
         return None
     labels = {}
     for column, name in names.items():
@@ -79,10 +82,10 @@ def joined_names(header: Header) -> Layout | None:
 def one_asset(header: Header) -> Layout | None:
     """Open, high, low, close and volume, known by their names or else by their values."""
     names = header.names
-    known = [name for name in names.values() if field_of(name)]
-    by_names = are_fields(names.values()) or (
-        len(known) > 3 and 4 * len(known) > len(names) and any(map(has_values, known))
-    )
+    # A style of investing may be called "Value".
+    known = [name for name in names.values() if field_of(name) and simplify(name) != "value"]
+    enough = header.grid.title or len(known) > max(1, len(names) // 4)
+    by_names = are_fields(names.values()) or (enough and any(map(has_values, known)))
     only_column = len(names) == 1 and header.grid.title
     if by_names or only_column or are_one_asset(header):
         return Layout({column: Label("", name) for column, name in names.items()})
@@ -91,8 +94,7 @@ def one_asset(header: Header) -> Layout | None:
 
 def column_per_asset(header: Header) -> Layout:
     """`Date,AAPL,MSFT`."""
-    row = header.row_labelled("ticker", "symbol", "code") or header.rows[-1]
-    labels = {column: Label(row[column], "") for column in header.columns}
+    labels = {column: Label(name, "") for column, name in header.names.items()}
     for what, test in (("without numbers", Header.holds_text), ("of volumes", is_volume)):
         if dropped := [column for column in labels if test(header, column)]:
             names = (labels.pop(column).asset or f"column {column + 1}" for column in dropped)
