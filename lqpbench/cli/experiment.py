@@ -1,4 +1,4 @@
-"""`lqpbench experiment`: train through QP layers, as in the paper's Experiments 2 to 4."""
+"""`lqpbench experiment`: the paper's Experiments 2 to 4, and decision-focused learning."""
 
 import argparse
 import re
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from lqpbench.cli.sweep_options import add_sweep_arguments, memory_limit, stored_limits
 from lqpbench.cli.values import count, list_of, number, path, positive, seed
+from lqpbench.experiments.decisions import plan as decisions
 from lqpbench.experiments.plan import BATCH, EXPERIMENTS, OWN_LAYER, TRIALS, Effort, plan_trials
 from lqpbench.market.options import ReadOptions, add_price_arguments, read_options
 from lqpbench.qp.errors import InputError
@@ -18,13 +19,27 @@ if TYPE_CHECKING:
 _SPLIT = date(2015, 1, 1)
 _LARGEST_SIZE = 10_000
 _NOTHING_TRAINED = 1
+_DECISION_OPTIONS = (
+    "trials",
+    "epochs",
+    "batch",
+    "seed",
+    "learning_rate",
+    "threads",
+    "scheduler",
+    "out",
+)
 
 _size = number(int, lambda n: 2 <= n <= _LARGEST_SIZE, f"a whole number from 2 to {_LARGEST_SIZE}")
 _tolerance = number(float, lambda tol: 0 < tol < 1, "a number between 0 and 1")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", choices=EXPERIMENTS, help="the paper's Experiment 2, 3 or 4")
+    parser.add_argument(
+        "name",
+        choices=[*EXPERIMENTS, decisions.NAME],
+        help="the paper's Experiment 2, 3 or 4, or a comparison of ways to train through an LP",
+    )
     _add_training_arguments(parser)
     add_price_arguments(parser)
     add = parser.add_argument_group("factors and dates").add_argument
@@ -56,8 +71,18 @@ def _add_training_arguments(parser: argparse.ArgumentParser) -> None:
         **list_of(str, "NAME"),
         help=f"names from `lqpbench layers`, or module:callable (default: {OWN_LAYER})",
     )
-    add("--trials", type=count, default=TRIALS, metavar="N", help=f"default: {TRIALS}")
-    add("--epochs", type=count, metavar="N", help=f"mini-batch steps (default: {each('steps')})")
+    add(
+        "--trials",
+        type=count,
+        metavar="N",
+        help=f"default: {TRIALS}, or {decisions.TRIALS} for {decisions.NAME}",
+    )
+    add(
+        "--epochs",
+        type=count,
+        metavar="N",
+        help=f"mini-batch steps (default: {each('steps')}, {decisions.STEPS} for {decisions.NAME})",
+    )
     add(
         "--limit",
         **list_of(_limit, "LAYER=TRIALSxSTEPS"),
@@ -80,6 +105,21 @@ def _add_training_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.name != decisions.NAME:
+        return _run_the_paper_s(arguments)
+    add_arguments(parser := argparse.ArgumentParser())
+    for name, default in vars(parser.parse_args([arguments.name])).items():
+        if name not in _DECISION_OPTIONS and getattr(arguments, name) != default:
+            flag, *known = (f"--{each.replace('_', '-')}" for each in (name, *_DECISION_OPTIONS))
+            raise InputError(
+                f"{decisions.NAME} has no use for {flag}; it takes {', '.join(known)}."
+            )
+    from lqpbench.cli import experiment_decisions
+
+    return experiment_decisions.run(arguments)
+
+
+def _run_the_paper_s(arguments: argparse.Namespace) -> int:
     from lqpbench.adapters.registry import get_adapter
     from lqpbench.bench.stored.environment import describe_environment
     from lqpbench.bench.stored.store import open_store
@@ -130,7 +170,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _efforts(arguments: argparse.Namespace) -> dict[str, Effort]:
-    full = Effort(arguments.trials, arguments.epochs or EXPERIMENTS[arguments.name].steps)
+    full = Effort(arguments.trials or TRIALS, arguments.epochs or EXPERIMENTS[arguments.name].steps)
     efforts = dict.fromkeys(arguments.layers or [OWN_LAYER], full)
     for layer, limit in arguments.limit or ():
         if layer not in efforts:

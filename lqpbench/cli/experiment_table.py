@@ -14,11 +14,11 @@ def summary(results: Results) -> str:
     }
     if baseline_rows(results):
         sections["Out of sample, a year"] = tables.performance_table(results, with_paper=False)
-    texts = [f"{title}\n{_as_text(table)}" for title, table in sections.items() if table.rows]
+    texts = [f"{title}\n{as_text(table)}" for title, table in sections.items() if table.rows]
     remarks = "\n".join([*tables.weeks_without_forecast(results), *tables.caveats(results)])
     return "\n\n".join([results.settings["data"], *texts, remarks]).rstrip()
 
 
-def _as_text(table: Table) -> str:
+def as_text(table: Table) -> str:
     lines = [[cell.text for cell in line] for line in table.cells()]
     return "\n".join(f"  {line}" for line in align(lines))

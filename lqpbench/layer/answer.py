@@ -26,6 +26,10 @@ class Answer(NamedTuple):
     factors: Tensor
 
 
+class Shifted(Answer):
+    """An answer under `on_failure="relax"`. In place of factors it has the shifts of b and h."""
+
+
 class Start(NamedTuple):
     """A point to start from, shaped like `Answer.z` and `Answer.duals`.
 

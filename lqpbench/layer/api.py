@@ -44,7 +44,8 @@ class QPLayer(nn.Module):
         tol: the relative KKT residual that `Status.SOLVED` promises. None means 1e-9 for float64
             and 1e-6 for float32. Answers are usually exact to rounding whatever it is.
         max_iter: the most steps that a member may take before the fallback.
-        on_failure: "raise" a `SolveError`, or "mask" failed members with zero z and gradient.
+        on_failure: "raise" a `SolveError`, "mask" failed members with zero z and gradient, or
+            "relax" an infeasible member's h and b by the least that makes it feasible.
         engine: "compiled" (CPU), "torch" (the inputs' device), or "auto" for the compiled one
             wherever it runs. "auto" copies inputs from a GPU to the CPU, and the results back.
         fallback: whether members left unsolved go to PIQP.
@@ -52,6 +53,9 @@ class QPLayer(nn.Module):
         ridge: added to Q's diagonal. It gives a linear program a useful gradient.
         route: "dense", "sparse" or "low_rank" to force one, or "auto" for the one predicted to be
             fastest.
+        smoothing: above 0, the weight of a log barrier on every inequality and bound. The layer
+            returns that smooth problem's solution, and its exact gradient.
+        gradient_smoothing: the same, but only the gradient is the smooth problem's.
     """
 
     def __init__(
@@ -65,6 +69,8 @@ class QPLayer(nn.Module):
         check_convexity: bool = True,
         ridge: float = 0.0,
         route: str = "auto",
+        smoothing: float = 0.0,
+        gradient_smoothing: float = 0.0,
     ) -> None:
         super().__init__()
         self._settings = Settings(
@@ -76,6 +82,8 @@ class QPLayer(nn.Module):
             check_convexity=check_convexity,
             ridge=ridge,
             route=route,
+            smoothing=smoothing,
+            gradient_smoothing=gradient_smoothing,
         )
 
     def forward(
@@ -140,13 +148,15 @@ def solve_qp(
     return _solve((Q, p, G, h, A, b, lb, ub), Settings(**settings), warm_start, as_solution)
 
 
-def _solve(inputs: tuple[Any, ...], *rest: Any) -> Any:
+def _solve(inputs: tuple[Any, ...], settings: Settings, *rest: Any) -> Any:
     if torch.jit.is_tracing():
         raise NotImplementedError(_NO_TORCHSCRIPT)
     # A compiler that has given up on the caller would still trace each function that it calls.
-    if "torch._dynamo" in sys.modules and _is_beyond_the_compiler(inputs):
-        return torch.compiler.disable(_check_and_solve)(inputs, *rest)
-    return _check_and_solve(inputs, *rest)
+    if "torch._dynamo" in sys.modules and (
+        settings.is_for_training or _is_beyond_the_compiler(inputs)
+    ):
+        return torch.compiler.disable(_check_and_solve)(inputs, settings, *rest)
+    return _check_and_solve(inputs, settings, *rest)
 
 
 def _is_beyond_the_compiler(inputs: tuple[Any, ...]) -> bool:
@@ -234,9 +244,23 @@ def _solve_checked(
     """Q, G and A are each dense or `Sparse`. `rank` counts what `low_rank.lift` added."""
     if has_sparse(qp):
         qp = densified(qp, "An empty batch") if 0 in batch else dense_if_required(qp, settings)
+    if settings.is_for_training:
+        return _solve_for_training(qp, batch, settings, start)
     if (torch.compiler.is_compiling() or _is_tracing()) and not _is_transformed():
         return traceable_solve(qp, batch, settings, start, rank)
     return on_some_engine(differentiable_solve, qp, batch, settings, start)
+
+
+def _solve_for_training(*arguments: Any) -> Answer:
+    # Imported here, so that other settings never wait for it.
+    from lqpbench.layer.training.solve import solve_for_training
+
+    if _is_tracing():
+        raise NotImplementedError(
+            'smoothing, gradient_smoothing and on_failure="relax" take steps that depend on '
+            "values, which one graph cannot hold; use torch.compile without fullgraph."
+        )
+    return on_some_engine(solve_for_training, *arguments)
 
 
 def _is_tracing() -> bool:

@@ -107,7 +107,7 @@ def _restore(ctx: Any) -> tuple[QP, Solved]:
     return problem_of(saved[:INPUTS], ctx.options.layout), Solved(answer, True, ctx.adjoint, kept)
 
 
-def _is_plain(cotangent: Tensor | None) -> bool:
+def is_plain(cotangent: Tensor | None) -> bool:
     """False for one that is batched by vmap, or that carries a tangent."""
     if cotangent is None:
         return True
@@ -130,7 +130,7 @@ class _Solve(torch.autograd.Function):
         needs, (_, settings, _, _, route) = ctx.needs_input_grad[:INPUTS], ctx.options
         last = route is None and not torch.is_grad_enabled()
         with without_autocast(qp.p.device):
-            if last and _is_plain(grad_z) and _is_plain(grad_duals):
+            if last and is_plain(grad_z) and is_plain(grad_duals):
                 gradients = routes.differentiate(qp, solved, grad_z, grad_duals, needs, settings)
             else:
                 adjoint = _bound_adjoint(qp, solved) if route is None else route.adjoint

@@ -3,7 +3,7 @@
 import torch
 
 from lqpbench.layer import record as columns
-from lqpbench.layer.answer import Answer
+from lqpbench.layer.answer import Answer, Shifted
 from lqpbench.qp import errors
 from lqpbench.qp.problem import QP
 from lqpbench.qp.solution import Solution
@@ -58,6 +58,7 @@ def as_solution(qp: QP, answer: Answer) -> Solution:
         method=counts[columns.METHOD],
         degenerate=counts[columns.DEGENERATE].bool(),
         _route=counts[columns.ROUTE],
+        _shifts=answer.factors if type(answer) is Shifted else None,
     )
 
 

@@ -10,7 +10,7 @@ from lqpbench.qp.errors import InputError
 
 DEFAULT_MAX_ITER = 2000
 _CHOICES = {
-    "on_failure": ("raise", "mask"),
+    "on_failure": ("raise", "mask", "relax"),
     "engine": ("auto", "compiled", "torch"),
     "route": ("auto", "dense", "sparse", "low_rank"),
     "fallback": (True, False),
@@ -30,18 +30,35 @@ class Settings:
     check_convexity: bool = True
     ridge: float = 0.0
     route: str = "auto"
+    smoothing: float = 0.0
+    gradient_smoothing: float = 0.0
 
     def __post_init__(self) -> None:
         if self.tol is not None and not (isinstance(self.tol, Real) and 0 < self.tol < 1):
             raise InputError(f"tol is {self.tol!r}; pass a number between 0 and 1, or None.")
         if not isinstance(self.max_iter, Integral) or not 1 <= self.max_iter < 2**62:
             raise InputError(f"max_iter is {self.max_iter!r}; pass a whole number of at least 1.")
-        if not (isinstance(self.ridge, Real) and 0 <= self.ridge < inf):
-            raise InputError(f"ridge is {self.ridge!r}; pass a finite number, 0 or more.")
+        for name in ("ridge", "smoothing", "gradient_smoothing"):
+            if not (isinstance(value := getattr(self, name), Real) and 0 <= value < inf):
+                raise InputError(f"{name} is {value!r}; pass a finite number, 0 or more.")
+        if self.smoothing and self.gradient_smoothing:
+            raise InputError(
+                "smoothing and gradient_smoothing are both set; pass smoothing alone for a smooth "
+                "solution, or gradient_smoothing alone for the exact one with a smooth gradient."
+            )
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 listed = " or ".join(map(repr, choices))
                 raise InputError(f"{name} is {getattr(self, name)!r}; pass {listed}.")
+
+    @property
+    def kappa(self) -> float:
+        """The barrier's weight under either kind of smoothing; 0 without one."""
+        return float(self.smoothing or self.gradient_smoothing)
+
+    @property
+    def is_for_training(self) -> bool:
+        return bool(self.smoothing or self.gradient_smoothing) or self.on_failure == "relax"
 
     def tolerance(self, dtype: torch.dtype) -> float:
         """`tol`, or a default that leaves room for the rounding in data of this dtype."""

@@ -14,7 +14,8 @@ _ROUTES = ("dense", "dense", "sparse", "low_rank")
 class Solution:
     """A batch's answers, with Qz + p + A'eq_dual + G'ineq_dual + box_dual = 0.
 
-    `z` and the duals carry gradients. They are zero for a member that was not solved.
+    `z` and the duals carry gradients. They are zero for a member that was neither solved nor
+    relaxed.
 
     Attributes:
         z: (..., n) the minimiser.
@@ -41,6 +42,21 @@ class Solution:
     method: Tensor
     degenerate: Tensor
     _route: Tensor | None = field(default=None, repr=False, kw_only=True)
+    _shifts: Tensor | None = field(default=None, repr=False, kw_only=True)  # of b, then of h
+
+    @property
+    def h_shift(self) -> Tensor:
+        """(..., k) what `on_failure="relax"` added to h. Never negative, and differentiable."""
+        if self._shifts is None:
+            return self.ineq_dual.new_zeros(self.ineq_dual.shape)
+        return self._shifts[..., self._shifts.shape[-1] - self.ineq_dual.shape[-1] :]
+
+    @property
+    def b_shift(self) -> Tensor:
+        """(..., m) what `on_failure="relax"` added to b. Differentiable."""
+        if self._shifts is None:
+            return self.eq_dual.new_zeros(self.eq_dual.shape)
+        return self._shifts[..., : self.eq_dual.shape[-1]]
 
     @property
     def route(self) -> str:

@@ -43,7 +43,7 @@ def solve(
     is_last_resort: bool,
 ) -> tuple[Tensor, int]:
     """Fills the call's point, sides and record. Returns what backward needs, and the failures."""
-    kept = _aligned(keep * -(-call.count // lanes) * analysis.kept_length * lanes)
+    kept = aligned(keep * -(-call.count // lanes) * analysis.kept_length * lanes)
     task = Task(
         tol=settings.tolerance(call.qp.p.dtype),
         conflict_tol=settings.conflict_tolerance(call.qp.p.dtype),
@@ -53,23 +53,26 @@ def solve(
         is_last_resort=is_last_resort,
         only_finish=start is not None and start.polish,
     )
-    return kept, _run(call, analysis, lanes, task, kept, _kernels(lanes)[0])
+    return kept, run_groups(call, analysis, lanes, task, kept, _kernels(lanes)[0])
 
 
 def solve_adjoint(call: Call, analysis: Analysis, lanes: int, kept: Tensor) -> None:
     """Turns the cotangents in the call's point into the adjoint."""
-    if kept.data_ptr() % _ALIGNMENT:  # a hook on saved tensors has moved it
-        kept = _aligned(len(kept)).copy_(kept)
-    _run(call, analysis, lanes, Task(), kept, _kernels(lanes)[1])
+    run_groups(call, analysis, lanes, Task(), realigned(kept), _kernels(lanes)[1])
 
 
-def _run(
+def realigned(kept: Tensor) -> Tensor:
+    """A hook on saved tensors may have moved it."""
+    return aligned(len(kept)).copy_(kept) if kept.data_ptr() % _ALIGNMENT else kept
+
+
+def run_groups(
     call: Call, analysis: Analysis, lanes: int, task: Any, kept: Tensor, kernel: Kernel
 ) -> int:
     groups, work = -(-call.count // lanes), analysis.work_length + analysis.multiplications / 4
     threads = min(torch.get_num_threads(), groups) if groups * work >= _THREAD_WORK else 1
     each = (analysis.work_length + 8) * lanes
-    memory, spaces = _aligned(threads * each), cast(Any, Work * (2 * threads))()
+    memory, spaces = aligned(threads * each), cast(Any, Work * (2 * threads))()
     for thread in range(threads):
         first = memory.data_ptr() + 8 * thread * each
         buffers = [first + 8 * lanes * offset for offset in analysis.offsets]
@@ -80,7 +83,7 @@ def _run(
     return call.run(kernel, ctypes.addressof(task), tasks, threads, 1)
 
 
-def _aligned(length: int) -> Tensor:
+def aligned(length: int) -> Tensor:
     memory = empty_tensor((length + _ALIGNMENT // 8,), torch.float64)
     first = -memory.data_ptr() % _ALIGNMENT // 8
     return memory[first : first + length]

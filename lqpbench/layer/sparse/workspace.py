@@ -126,6 +126,7 @@ class Task(Struct):
     kept_length: int
     tol: float
     conflict_tol: float
+    kappa: float  # for smoothing
     max_iter: int
     check_convexity: int
     has_start: int  # in `Job.x` and `Job.y`

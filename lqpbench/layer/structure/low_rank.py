@@ -73,7 +73,7 @@ def drop_from_answer(answer: Answer, qp: QP, rank: int) -> Answer:
     duals = torch.cat([box, equalities, inequalities], dim=-1)
     header = answer.record[..., :HEADER].clone()
     header[..., ROUTE] = _renamed(header[..., ROUTE])
-    return Answer(answer.z[..., : qp.n].contiguous(), duals, header, answer.factors)
+    return answer._replace(z=answer.z[..., : qp.n].contiguous(), duals=duals, record=header)
 
 
 def drop_from_solution(solution: Solution, rank: int) -> Solution:

@@ -22,9 +22,9 @@ class Entries(NamedTuple):
 class Reduction:
     """The rows of C = [A; G] that stay, in their order, and what becomes of the others."""
 
-    def __init__(self, structure: "Structure", leaders: np.ndarray) -> None:
+    def __init__(self, structure: "Structure", leaders: np.ndarray, shortest: int = 2) -> None:
         n, C, lengths = structure.n, structure.C, structure.lengths
-        leaders = np.where(lengths > 1, leaders, -1)
+        leaders = np.where(lengths >= shortest, leaders, -1)
         stays = leaders == np.arange(len(leaders))
         self.n, self.Q, self.rows = n, structure.Q, np.flatnonzero(stays)
         self.size, self.m = n + len(self.rows), int(stays[: structure.m].sum())
@@ -32,7 +32,7 @@ class Reduction:
         own = stays[C.rows]
         self.C = Entries(number[C.rows[own]], C.columns[own], C.places[own])
         first_column, first_place = (np.append(part, 0)[first] for part in C[1:])
-        target = np.where(lengths > 1, n + number[leaders], np.where(lengths, first_column, -1))
+        target = np.where(leaders >= 0, n + number[leaders], np.where(lengths, first_column, -1))
         self._arrays = [part.astype(np.int32) for part in (target, first_place, leaders)]
         sizes = (n, structure.m, len(leaders), self.size)
         self._struct = Presolve(*sizes, *(part.ctypes.data for part in self._arrays))
@@ -55,6 +55,11 @@ class Structure:
     def bounds_only(self) -> Reduction:
         """Without merging rows."""
         return Reduction(self, np.arange(self.m + self.k))
+
+    @cached_property
+    def every_row(self) -> Reduction:
+        """For smoothing, where even a redundant row has a barrier that moves the solution."""
+        return Reduction(self, np.arange(self.m + self.k), shortest=0)
 
     def reduction(self, read: Callable[[int], list[np.ndarray]]) -> Reduction:
         """`read(count)` gives the values (members, any) of A and G, for at most `count` members."""

@@ -3,10 +3,11 @@
 from typing import Any
 
 from lqpbench.bench.stored.results import Results
+from lqpbench.experiments.decisions.plan import NAME as DECISION_FOCUSED
 from lqpbench.experiments.plan import EXPERIMENTS, OWN_LAYER, TEST_TOL
 from lqpbench.experiments.rows import baseline_rows, trial_rows
 from lqpbench.experiments.summary import out_of_sample, returns_by_portfolio, trained_by_size
-from lqpbench.report.experiment import plots, tables
+from lqpbench.report.experiment import decisions, plots, tables
 from lqpbench.report.experiment.claims import answer, claims
 from lqpbench.report.pages.document import Block, Bullets, Heading, Page, Paragraph, Plot
 
@@ -29,6 +30,8 @@ _MODELS = {
 
 def build_page(results: Results) -> Page:
     name = results.settings["experiment"]
+    if name == DECISION_FOCUSED:
+        return decisions.build_page(results)
     findings = [*claims(results), *_out_of_sample(results), *_training(results)]
     picture = [block for block in findings if isinstance(block, Plot)][:1]
     caveats = tables.caveats(results)

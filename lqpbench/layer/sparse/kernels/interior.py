@@ -37,7 +37,7 @@ def _value(w: Work, i: int) -> Lane:
 
 
 @kernel
-def _factor_weighted(w: Work) -> None:
+def factor_weighted(w: Work) -> None:
     """From the barriers' weights. Equalities are held."""
     for i in range(w.pattern.size):
         weight = w.weight[i] = where(w.lower[i] == w.upper[i], inf, w.weight[i])
@@ -55,7 +55,7 @@ def _first_point(w: Work) -> None:
         w.motion[i] = smaller(larger(0.0, w.lower[i]), w.upper[i])
         w.point[i] = w.motion[i] if i < n else 0.0
     regularise(w, tuning.INTERIOR_LIFT, True)
-    _factor_weighted(w)
+    factor_weighted(w)
     multiply(w, w.point)
     for i in range(size):
         w.step[i] = -w.product[i] if i < n else w.motion[i] - w.product[i]
@@ -72,7 +72,7 @@ def start_interior(w: Work) -> None:
     _first_point(w)
     multiply(w, w.point)
     violation, slope = 0.0, 0.0
-    _measure_sizes(w)
+    measure_sizes(w)
     for k in range(w.barriers):
         w.slack[k] = w.barrier_sign[k] * (w.barrier_limit[k] - _value(w, w.barrier_row[k]))
         violation = larger(violation, (w.absent[k] - 1.0) * w.slack[k])
@@ -94,7 +94,7 @@ def start_interior(w: Work) -> None:
 
 
 @kernel
-def _weigh(w: Work) -> Lane:
+def weigh(w: Work) -> Lane:
     """Set the weights and the barriers' errors, and return the sum of slack * multiplier."""
     total = 0.0
     fill(w.weight, 0.0, w.pattern.size)
@@ -109,7 +109,7 @@ def _weigh(w: Work) -> Lane:
 
 
 @kernel
-def _newton_direction(w: Work) -> None:
+def newton_direction(w: Work) -> None:
     """Aim each slack * multiplier at the value in `multiplier_step`, and put the step there."""
     n, size, step, motion = w.pattern.n, w.pattern.size, w.step, w.motion
     fill(motion, 0.0, size)
@@ -150,7 +150,7 @@ def _aim_corrector(w: Work, total: Lane, count: Lane, length: Lane) -> None:
 
 
 @kernel
-def _advance(w: Work, length: Lane, dual_length: Lane, going: Mask) -> Lane:
+def advance(w: Work, length: Lane, dual_length: Lane, going: Mask) -> Lane:
     """Returns the new sum of slack * multiplier."""
     total, undecided = 0.0, 0.0
     for i in range(w.pattern.size):
@@ -169,7 +169,7 @@ def _advance(w: Work, length: Lane, dual_length: Lane, going: Mask) -> Lane:
 
 
 @kernel
-def _measure_sizes(w: Work) -> None:
+def measure_sizes(w: Work) -> None:
     """Multipliers may far outgrow the costs, and with a definite Q the rows' lift can follow."""
     n, total, least = w.pattern.n, 0.0, inf
     for j in range(n):
@@ -186,17 +186,17 @@ def interior_step(w: Work, going: Mask) -> None:
     for k in range(w.barriers):
         count += 1.0 - w.absent[k]
     multiply(w, w.point)
-    total = _weigh(w) + tuning.TINY
+    total = weigh(w) + tuning.TINY
     regularise(w, tuning.INTERIOR_LIFT, True)
-    _factor_weighted(w)
-    _newton_direction(w)
+    factor_weighted(w)
+    newton_direction(w)
     _aim_corrector(w, total, count, 1.0 / larger(larger(1.0, w.primal_strain[0]), w.dual_strain[0]))
-    _newton_direction(w)
+    newton_direction(w)
     caution = 1.0 + smaller(tuning.MOST_CAUTION, larger(tuning.LEAST_CAUTION, w.gap[0]))
     primal = 1.0 / larger(1.0, caution * w.primal_strain[0])
     dual = 1.0 / larger(1.0, caution * w.dual_strain[0])
-    total = _advance(w, primal, dual, going)
-    _measure_sizes(w)
+    total = advance(w, primal, dual, going)
+    measure_sizes(w)
     w.gap[0] = total / (count * w.primal_size[0] * w.dual_size[0])
     w.shortfall[0] *= where(going, 1.0 - smaller(primal, dual), 1.0)
     w.factor_is_stale = True

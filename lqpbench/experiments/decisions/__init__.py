@@ -1,0 +1,1 @@
+"""Decision-focused learning: costs of a linear program, learned for the decisions they give."""
