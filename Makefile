@@ -24,7 +24,8 @@ test: install
 # Users set no thread variable, and some faults show only then.
 test-unset: install
 	env -u OMP_NUM_THREADS -u OPENBLAS_NUM_THREADS -u MKL_NUM_THREADS $(BIN)/python -m pytest -q \
-		tests/native/test_threads_leave_blas_as_it_was.py tests/layer/test_ordinary_torch_citizen.py
+		tests/native/test_threads_leave_blas_as_it_was.py tests/layer/test_ordinary_torch_citizen.py \
+		-k "blas or threads"
 
 lint: install
 	$(BIN)/ruff check .

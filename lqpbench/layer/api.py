@@ -22,16 +22,16 @@ from lqpbench.layer.structure.forms import (
     has_sparse,
     standard_form,
 )
-from lqpbench.qp.checks import Bound, check_inputs
+from lqpbench.qp.checks import NO_TORCHSCRIPT, Bound, check_inputs
 from lqpbench.qp.errors import InputError, SolveError
 from lqpbench.qp.matrices import Diagonal, LowRank, Sparse
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings
 from lqpbench.qp.solution import Solution
 
-_NO_TORCHSCRIPT = (
-    "torch.jit cannot record QPLayer, whose solver runs outside TorchScript; "
-    "use torch.compile or torch.export."
+_NO_ONE_GRAPH = (
+    "QPLayer cannot join the graph under torch.func, in forward mode, with a sparse tensor, or "
+    "when it smooths or relaxes; compile without fullgraph."
 )
 
 
@@ -124,7 +124,7 @@ class QPLayer(nn.Module):
         return _solve((Q, p, G, h, A, b, lb, ub), self._settings, warm_start, as_solution)
 
     def __prepare_scriptable__(self) -> nn.Module:
-        raise NotImplementedError(_NO_TORCHSCRIPT)
+        raise NotImplementedError(NO_TORCHSCRIPT)
 
     def extra_repr(self) -> str:
         changed = asdict(self._settings).items() - asdict(Settings()).items()
@@ -149,12 +149,12 @@ def solve_qp(
 
 
 def _solve(inputs: tuple[Any, ...], settings: Settings, *rest: Any) -> Any:
-    if torch.jit.is_tracing():
-        raise NotImplementedError(_NO_TORCHSCRIPT)
     # A compiler that has given up on the caller would still trace each function that it calls.
     if "torch._dynamo" in sys.modules and (
         settings.is_for_training or _is_beyond_the_compiler(inputs)
     ):
+        if torch.compiler.is_dynamo_compiling():
+            torch._dynamo.graph_break(msg=_NO_ONE_GRAPH)
         return torch.compiler.disable(_check_and_solve)(inputs, settings, *rest)
     return _check_and_solve(inputs, settings, *rest)
 
@@ -272,7 +272,7 @@ def _is_tracing() -> bool:
 
 
 def _undo_autocast(value: Any) -> Any:
-    if isinstance(value, Diagonal | LowRank):
+    if isinstance(value, (Diagonal, LowRank)):
         return type(value)(*map(_undo_autocast, vars(value).values()))
     if isinstance(value, Sparse):
         return Sparse(value.pattern, _undo_autocast(value.values))

@@ -12,6 +12,10 @@ from lqpbench.qp.problem import QP, RANKS
 
 Bound = Tensor | float | None
 
+NO_TORCHSCRIPT = (
+    "torch.jit cannot record a QP layer, whose steps depend on its data; "
+    "use torch.compile, or torch.export with QPLayer."
+)
 _DTYPES = (torch.float64, torch.float32)
 
 
@@ -19,6 +23,8 @@ def check_inputs(
     Q: Any, p: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any
 ) -> tuple[QP, tuple[int, ...]]:
     """Return the arguments as a `QP`, with number bounds made tensors, and its batch shape."""
+    if torch.jit.is_tracing():
+        raise NotImplementedError(NO_TORCHSCRIPT)
     _check_objective(Q, p)
     n = Q.shape[-1]
     _check_rows("G", G, "h", h, Q)

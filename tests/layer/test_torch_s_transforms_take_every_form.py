@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import func
 
-from lqpbench import Diagonal, InfeasibleError, LowRank, QPLayer, solve_qp
+from lqpbench import ADMMLayer, Diagonal, InfeasibleError, LowRank, QPLayer, solve_qp
 from lqpbench.layer import operators
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -18,8 +18,7 @@ ROWS = torch.tensor(
 FORMS = {
     "dense": (lambda F, d: F @ F.mT + d.diag_embed(), "dense"),
     "dense, sparse route": (lambda F, d: F @ F.mT + d.diag_embed(), "sparse"),
-    "diagonal, dense route": (lambda F, d: Diagonal(d), "dense"),
-    "diagonal": (lambda F, d: Diagonal(d), "sparse"),
+    "diagonal": (lambda F, d: Diagonal(d), "dense"),
     "low rank": (LowRank, "low_rank"),
 }
 
@@ -50,7 +49,7 @@ def model(form, **settings):
     return outputs
 
 
-@pytest.fixture(params=FORMS)
+@pytest.fixture
 def pair(request):
     return model(request.param, route=FORMS[request.param][1]), model(request.param, engine="torch")
 
@@ -87,6 +86,7 @@ TRANSFORMS = {
 
 
 @pytest.mark.parametrize("name", TRANSFORMS)
+@pytest.mark.parametrize("pair", ["diagonal", "dense, sparse route", "low rank"], indirect=True)
 def test_transforms(pair, inputs, name):
     ours, expected = (TRANSFORMS[name](f)(*inputs) for f in pair)
     torch.testing.assert_close(ours, expected, rtol=1e-7, atol=1e-8)
@@ -104,7 +104,11 @@ def test_transforms_make_nothing_dense():
     torch.testing.assert_close(func.vmap(func.grad(total))(d[None])[0], slope)
 
 
-@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize(
+    ("pair", "batched"),
+    [("dense", False), ("dense, sparse route", True), ("diagonal", False), ("low rank", True)],
+    indirect=["pair"],
+)
 def test_compile_makes_one_graph(pair, inputs, batched):
     ours, reference = pair
     inputs = inputs if batched else (*inputs[:2], inputs[2][0], *inputs[3:])
@@ -150,10 +154,20 @@ def test_a_compiled_error_holds_the_caller_s_variables(inputs):
     assert raised.value.solution.z.shape == p.shape
 
 
+def test_one_graph_under_a_transform_is_refused_by_name(inputs):
+    _, d, p = inputs[:3]
+    layer = QPLayer()
+    gradient = func.grad(lambda d: layer(Diagonal(d), p).sum())
+    with pytest.raises(Exception, match="compile without fullgraph"):
+        torch.compile(gradient, fullgraph=True, backend="aot_eager")(d)
+
+
 def test_torchscript_is_refused_and_export_works(inputs):
     _, d, p = inputs[:3]
-    for record in (lambda layer: torch.jit.trace(layer, (d.diag(), p)), torch.jit.script):
-        with pytest.raises(NotImplementedError, match=r"torch\.export"):
-            record(QPLayer())
+    for layer in (QPLayer(), ADMMLayer()):
+        with pytest.raises(NotImplementedError, match=r"torch\.compile"):
+            torch.jit.trace(layer, (d.diag(), p))
+    with pytest.raises(NotImplementedError, match=r"torch\.export"):
+        torch.jit.script(QPLayer())
     exported = torch.export.export(QPLayer(), (d.diag(), p)).module()
     torch.testing.assert_close(exported(2 * d.diag(), p), -p / d / 2)

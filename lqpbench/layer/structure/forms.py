@@ -24,7 +24,7 @@ def standard_form(name: str, matrix: Any) -> Any:
         is_constant = not torch._C._functorch.is_functorch_wrapped_tensor(matrix)
         with torch._C._DisableFuncTorch() if is_constant else nullcontext():
             return _from_sparse_tensor(name, matrix)
-    if isinstance(matrix, Diagonal | LowRank):
+    if isinstance(matrix, (Diagonal, LowRank)):
         if name != "Q":
             raise InputError(
                 f"{name} is a {type(matrix).__name__}, which only Q may be; pass a dense or "
