@@ -1,7 +1,9 @@
 """Each peer's failure in the verdict matrix, by calling the library itself at tight settings.
 
-Nothing here imports lqpbench. Each problem has one variable, so the right answer is plain to see.
+Nothing here imports lqpbench. Each problem has one or two variables, so the right answer is plain to see.
 """
+
+from importlib.util import find_spec
 
 import cvxpy as cp
 import torch
@@ -66,8 +68,40 @@ def proxsuite_is_silent_when_infeasible():
     print(f"proxsuite, z <= 1 and z >= 3: returns {z.item():.6g} with no warning")
 
 
+def osqp_raises_on_a_zero_gradient():
+    """Minimise z^2/2 + z with z <= 9, under a loss that ignores z."""
+    from osqp.nn.torch import OSQP
+
+    P, one = torch.ones(1, requires_grad=True), torch.ones(1)
+    z = OSQP(([0], [0]), (1, 1), ([0], [0]), (1, 1))(P, one, one, -9 * one, 9 * one)
+    try:
+        (0 * z).sum().backward()
+    except RuntimeError as error:
+        print(f"osqp, a loss that ignores z: {error}")
+
+
+def qpax_errs_in_the_gradient_of_g():
+    """Minimise |z|^2/2 - 3 z[0] with G z <= 1 and G = (1, 0), so that dz[1]/dG[1] = -2."""
+    import jax
+    import qpax
+
+    jax.config.update("jax_enable_x64", True)
+    array, settings = jax.numpy.array, {"solver_tol": 1e-10, "target_kappa": 1e-9}
+    others = jax.numpy.eye(2), array([-3.0, 0]), jax.numpy.zeros((0, 2)), array([])
+
+    def second(G, backend):
+        return qpax.solve_qp_primal(*others, G, array([1.0]), backend=backend, **settings)[1]
+
+    for backend in "ei":
+        gradient = jax.grad(second)(array([[1.0, 0]]), backend)
+        show(f"qpax with backend {backend!r}, the gradient of G", gradient[0, 1], -2)
+
+
 if __name__ == "__main__":
     qpth_averages_shared_gradients()
     cvxpylayers_drops_small_cotangents()
     proxsuite_errs_behind_idle_rows()
     proxsuite_is_silent_when_infeasible()
+    osqp_raises_on_a_zero_gradient()
+    if find_spec("qpax"):
+        qpax_errs_in_the_gradient_of_g()
