@@ -8,9 +8,10 @@ from typing import Any, Self
 
 from lqpbench.adapters.builtin import BUILTIN
 from lqpbench.adapters.registry import get_adapter
-from lqpbench.bench.measuring.accuracy import Reference
+from lqpbench.bench.measuring.accuracy import Accuracy, Reference
 from lqpbench.bench.measuring.inputs import refusal
 from lqpbench.bench.measuring.layer_run import LayerRun
+from lqpbench.bench.measuring.measure import Answer
 from lqpbench.bench.measuring.plan import TIGHTER_TOLS, Plan, default_tol
 from lqpbench.bench.measuring.tuning import tune
 from lqpbench.bench.measuring.worker import Worker
@@ -21,6 +22,20 @@ from lqpbench.bench.stored.rows import BenchRow, Case
 from lqpbench.bench.sweeps.suites import Job, tiny_like
 from lqpbench.problems.qp_files import Unreadable
 from lqpbench.processes.child import Child, ChildFailure
+
+_FEW = 8
+
+
+class _Reference(Reference):
+    """Judging costs the same however few members ran, so small batches get their own answers."""
+
+    def __init__(self, workload: Workload) -> None:
+        super().__init__(workload)
+        self._few = Reference(workload.first(_FEW)) if workload.checked > 2 * _FEW else None
+
+    def judge(self, answer: Answer) -> Accuracy:
+        few = self._few if len(answer.z) <= _FEW else None
+        return few.judge(answer) if few else super().judge(answer)
 
 
 class Comparison:
@@ -84,7 +99,7 @@ class Comparison:
             self._step("problems and their exact answers")
             self._problems = None
             workload = load()
-            self._problems = key, workload, Reference(workload)
+            self._problems = key, workload, _Reference(workload)
         return self._problems[1:]
 
     def _child(self, layer: str) -> Child:

@@ -11,6 +11,7 @@ from lqpbench.problems.files.arrays import check_size
 from lqpbench.qp.errors import TooLargeError
 from lqpbench.qp.matrices import LowRank, Sparse, as_dense
 from lqpbench.qp.problem import QP
+from lqpbench.verify.oracles.forms import on_pattern
 
 
 def refusal(adapter: Adapter, workload: Workload) -> str | None:
@@ -21,7 +22,7 @@ def refusal(adapter: Adapter, workload: Workload) -> str | None:
             check_size(matrix.shape for matrix in matrices)
         except TooLargeError:
             return "takes no sparse matrices, and these are too large to be made dense"
-    return adapter.capabilities.refusal(QP(**workload.with_views(_plain(adapter, workload))))
+    return adapter.capabilities.refusal(QP(**workload.with_views(workload.qp.present())))
 
 
 class Inputs:
@@ -35,7 +36,7 @@ class Inputs:
         self._workload, can = workload, adapter.capabilities
         learned = [name for name in workload.learned if name in can.gradients]
         inputs: dict[str, Any] = {}
-        for name, value in _plain(adapter, workload).items():
+        for name, value in workload.qp.present().items():
             if isinstance(value, Sparse):
                 value = _as_coo(value) if can.sparse else as_dense(value)
             inputs[name] = value.detach().requires_grad_(name in learned)
@@ -72,8 +73,7 @@ class Inputs:
                 continue
             given, passed = getattr(qp, name), self._inputs[name]
             if isinstance(given, Sparse):
-                is_values = not isinstance(passed, Tensor)
-                whole[name] = gradient if is_values else _on_pattern(gradient, given)
+                whole[name] = on_pattern(gradient, given)
             elif not isinstance(passed, Tensor):
                 whole[name] = as_dense(Sparse(passed.pattern, gradient))
                 filled = torch.ones(len(passed.pattern.rows))
@@ -89,16 +89,6 @@ class Inputs:
 def _numbers(value: Any) -> Tensor:
     """Not `values_of`: under `gate --git` the adapter has another tree's class `Sparse`."""
     return value if isinstance(value, Tensor) else value.values
-
-
-def _plain(adapter: Adapter, workload: Workload) -> dict[str, Any]:
-    """A lone problem shares nothing, so a layer that needs batch dimensions gets them."""
-    inputs: dict[str, Any] = workload.qp.present()
-    if workload.batch == 1 and not adapter.capabilities.shared_inputs:
-        for name, value in inputs.items():
-            if isinstance(value, Sparse) and value.ndim == 2:
-                inputs[name] = Sparse(value.pattern, value.values[None])
-    return inputs
 
 
 def _places(matrix: Sparse) -> Tensor:
@@ -118,10 +108,3 @@ def _as_coo(matrix: Sparse) -> Tensor:
         is_coalesced=True,
         check_invariants=False,
     )
-
-
-def _on_pattern(gradient: Tensor, given: Sparse) -> Tensor:
-    whole = gradient.reshape(given.shape) if not gradient.is_sparse else gradient
-    if whole.ndim > given.ndim:
-        whole = whole[0]
-    return whole.sparse_mask(_as_coo(given)).coalesce().values().view(given.values.shape)

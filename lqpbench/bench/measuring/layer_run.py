@@ -5,7 +5,7 @@ from copy import deepcopy
 from typing import Any
 
 from lqpbench.adapters.builtin import BUILTIN
-from lqpbench.bench.measuring.accuracy import Reference
+from lqpbench.bench.measuring.accuracy import Accuracy, Reference
 from lqpbench.bench.measuring.measure import Inspection, Turn
 from lqpbench.bench.measuring.plan import (
     FASTEST_ALLOWANCE,
@@ -36,6 +36,7 @@ class LayerRun:
     """
 
     _seen: Inspection
+    _accuracy: Accuracy | None
 
     def __init__(self, row: BenchRow, child: Child, workload: Workload, plan: Plan) -> None:
         self.row = row
@@ -109,7 +110,7 @@ class LayerRun:
 
     def _fill(self, row: BenchRow, reference: Reference) -> None:
         seen = self._seen
-        accuracy = reference.judge(seen.answer)
+        accuracy = self._accuracy = self._accuracy or reference.judge(seen.answer)
         row.forward_peak_bytes = seen.forward_peak_bytes
         row.backward_peak_bytes = seen.backward_peak_bytes
         row.saved_bytes = seen.saved_bytes
@@ -141,7 +142,7 @@ class LayerRun:
 
     def _look(self, patience: float = 1) -> None:
         self.row.forward_seconds, self.row.backward_seconds, self.row.cpu_seconds = [], [], []
-        self._seen = self._call("inspect", patience=patience)
+        self._seen, self._accuracy = self._call("inspect", patience=patience), None
 
     def _time_trial(self) -> float:
         return self._add_trial(self._call("time_turn", self.batch))

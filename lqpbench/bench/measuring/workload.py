@@ -48,6 +48,9 @@ class Workload:
             name: from_torch(value) if isinstance(value, Tensor) and value.is_sparse else value
             for name, value in qp.present().items()
         }
+        for name, value in inputs.items():
+            if isinstance(value, Sparse) and value.ndim == 2 and qp.batch_shape == (1,):
+                inputs[name] = Sparse(value.pattern, value.values[None])  # It shares nothing.
         expanded = tuple(name for name, value in inputs.items() if _is_expanded(name, value))
         inputs |= {name: inputs[name][0] for name in expanded}
         normal = np.random.default_rng(seed).standard_normal((*qp.batch_shape, qp.n))

@@ -15,7 +15,7 @@ from lqpbench.bench.stored.environment import fingerprint
 from lqpbench.bench.stored.rows import Case
 from lqpbench.market.options import ReadOptions
 from lqpbench.problems.generators import GENERATORS, inequality, paper
-from lqpbench.problems.qp_files import Unreadable, dense_problem, find_problems, load_problem
+from lqpbench.problems.qp_files import Unreadable, find_problems, load_problem
 from lqpbench.problems.workloads import WORKLOADS
 from lqpbench.processes.child import total_memory
 from lqpbench.qp.errors import InputError
@@ -170,9 +170,7 @@ def file_suite(paths: Iterable[Path], dtype: str | None, seed: int) -> Suite:
         kind, form = dtype or found.dtype or "float64", found.structured_Q
         low_rank = form if isinstance(form, LowRank) else None
         case = Case("files", name, found.qp.n, len(found.qp.p), kind, None)
-        problems[case] = partial(
-            Workload.of, dense_problem(found.qp), kind, seed, found.gradients, low_rank
-        )
+        problems[case] = partial(Workload.of, found.qp, kind, seed, found.gradients, low_rank)
         hashes[name] = fingerprint([path])
     if not hashes:
         raise InputError("\n".join(faults))
