@@ -290,10 +290,10 @@ def _as_start(earlier: Solution, qp: QP, batch: tuple[int, ...]) -> Start:
     sizes, leading = tuple(dual.shape[-1] for dual in duals), tuple(earlier.z.shape[:-1])
     paired = zip(reversed(leading), reversed(batch), strict=False)
     fits = len(leading) <= len(batch) and all(old in (1, new) for old, new in paired)
-    if sizes != (qp.n, qp.m, qp.k) or not fits:
+    if sizes != qp.sizes() or not fits:
         raise InputError(
             f"warm_start has batch shape {leading} and (variables, equalities, inequalities) = "
-            f"{sizes}, but this problem has {batch} and {(qp.n, qp.m, qp.k)}; pass a Solution "
+            f"{sizes}, but this problem has {batch} and {qp.sizes()}; pass a Solution "
             "of the same shape, or None."
         )
     z, stacked = (

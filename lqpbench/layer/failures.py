@@ -42,7 +42,7 @@ _FAULTS = {
 
 
 def as_solution(qp: QP, answer: Answer) -> Solution:
-    box_dual, eq_dual, ineq_dual = answer.duals.split_with_sizes([qp.n, qp.m, qp.k], dim=-1)
+    box_dual, eq_dual, ineq_dual = answer.duals.split_with_sizes(qp.sizes(), dim=-1)
     counts = answer.record[..., : columns.ROUTE + 1].to(torch.int64).unbind(-1)
     residuals = answer.record[..., columns.PRIMAL_RESIDUAL : columns.DUAL_RESIDUAL + 1]
     primal, dual = residuals.to(answer.z.dtype, copy=True).unbind(-1)

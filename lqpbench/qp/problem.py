@@ -36,6 +36,11 @@ class QP(NamedTuple):
     def k(self) -> int:
         return 0 if self.G is None else self.G.shape[-2]
 
+    def sizes(self) -> tuple[int, int, int]:
+        """(n, m, k), for traced code: the compiler of torch 2.9 cannot follow the properties."""
+        m, k = (0 if matrix is None else matrix.shape[-2] for matrix in (self.A, self.G))
+        return self.Q.shape[-1], m, k
+
     @property
     def batch_shape(self) -> torch.Size:
         shapes = {batch_dims(name, tensor) for name, tensor in self.present().items()}

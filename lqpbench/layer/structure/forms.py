@@ -55,7 +55,8 @@ def has_sparse(qp: QP) -> bool:
 
 
 def fits_dense(qp: QP) -> bool:
-    return not has_sparse(qp) or qp.n * (qp.n + qp.m + qp.k) <= MOST_DENSE_ENTRIES
+    n, m, k = qp.sizes()
+    return not has_sparse(qp) or n * (n + m + k) <= MOST_DENSE_ENTRIES
 
 
 def densified(qp: QP, feature: str) -> QP:

@@ -20,9 +20,10 @@ from lqpbench.qp.solution import Solution
 
 def check_factors(F: Any, qp: QP, batch: tuple[int, ...]) -> tuple[int, ...]:
     """`qp` has diag(d) for Q. Returns the batch shape with F's."""
-    if not isinstance(F, Tensor) or F.layout is not torch.strided or F.shape[-2:-1] != (qp.n,):
+    n, _, _ = qp.sizes()
+    if not isinstance(F, Tensor) or F.layout is not torch.strided or F.shape[-2:-1] != (n,):
         shape = f"has shape {tuple(F.shape)}" if isinstance(F, Tensor) else "is not a tensor"
-        raise InputError(f"F of LowRank {shape}; pass a dense tensor (..., {qp.n}, factors).")
+        raise InputError(f"F of LowRank {shape}; pass a dense tensor (..., {n}, factors).")
     if (F.dtype, F.device) != (qp.Q.dtype, qp.Q.device):
         raise InputError(
             f"F of LowRank is {F.dtype} on {F.device} but d is {qp.Q.dtype} on {qp.Q.device}; "
@@ -39,14 +40,14 @@ def check_factors(F: Any, qp: QP, batch: tuple[int, ...]) -> tuple[int, ...]:
 
 def lift(qp: QP, F: Tensor, ridge: float) -> QP:
     """The new variables come after z, and their rows after those of A."""
-    n, rank = F.shape[-2:]
+    (n, m, k), rank = qp.sizes(), F.shape[-1]
 
     def extended(vector: Any, value: float) -> Any:
         return pad(vector.expand(*vector.shape[:-1], n), (0, rank), value=value)
 
     minus_identity = -torch.eye(rank, dtype=F.dtype, device=F.device)
-    G = None if qp.G is None else join_blocks([[qp.G, None]], [qp.k], [n, rank])
-    A = join_blocks([[qp.A, None], [F.mT, minus_identity]], [qp.m, rank], [n, rank])
+    G = None if qp.G is None else join_blocks([[qp.G, None]], [k], [n, rank])
+    A = join_blocks([[qp.A, None], [F.mT, minus_identity]], [m, rank], [n, rank])
     blocks: tuple[Any, ...] = (
         diagonal_matrix(extended(values_of(qp.Q) + ridge, 1)),
         extended(qp.p, 0),
@@ -64,16 +65,17 @@ def lift_start(start: Start, qp: QP, F: Tensor) -> Start:
     """At a solution the new rows' multipliers equal the new variables."""
     t = multiply(F.detach(), start.z, transpose=True)
     z, duals = (part.expand(*t.shape[:-1], -1) for part in start[:2])
-    box, equalities, inequalities = duals.split([qp.n, qp.m, qp.k], dim=-1)
+    box, equalities, inequalities = duals.split(qp.sizes(), dim=-1)
     return Start(torch.cat([z, t], -1), torch.cat([box, 0 * t, equalities, t, inequalities], -1))
 
 
 def drop_from_answer(answer: Answer, qp: QP, rank: int) -> Answer:
-    box, _, equalities, _, inequalities = answer.duals.split([qp.n, rank, qp.m, rank, qp.k], -1)
+    n, m, k = qp.sizes()
+    box, _, equalities, _, inequalities = answer.duals.split([n, rank, m, rank, k], -1)
     duals = torch.cat([box, equalities, inequalities], dim=-1)
     header = answer.record[..., :HEADER].clone()
     header[..., ROUTE] = _renamed(header[..., ROUTE])
-    return answer._replace(z=answer.z[..., : qp.n].contiguous(), duals=duals, record=header)
+    return answer._replace(z=answer.z[..., :n].contiguous(), duals=duals, record=header)
 
 
 def drop_from_solution(solution: Solution, rank: int) -> Solution:
