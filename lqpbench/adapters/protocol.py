@@ -32,6 +32,7 @@ class Capabilities:
         infinite_bounds: whether lb, ub and h may hold infinities.
         shared_inputs: whether an input may come without a batch dimension.
         sparse: whether Q, G and A may be torch sparse tensors; if not, it gets dense copies.
+        feasible_only: whether it is meant only for problems that have a solution.
         accuracy: the relative error that it aims for in float64; None leaves it to the checker.
     """
 
@@ -41,6 +42,7 @@ class Capabilities:
     infinite_bounds: bool = True
     shared_inputs: bool = True
     sparse: bool = False
+    feasible_only: bool = False
     accuracy: float | None = None
 
     def __post_init__(self) -> None:

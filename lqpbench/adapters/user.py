@@ -18,6 +18,17 @@ if TYPE_CHECKING:
 
 _INPUTS = Capabilities().inputs
 _CALL = "layer(Q=, p=, G=, h=, A=, b=, lb=, ub=)"
+# What other libraries call the inputs, in lower case and without underscores.
+_ALIASES = {
+    "Q": ("p", "h", "hessian", "quad", "sigma", "cov"),
+    "p": ("q", "c", "g", "f", "cost", "linear"),
+    "G": ("c", "aub", "aineq", "ain"),
+    "h": ("d", "bub", "bineq", "bin"),
+    "A": ("aeq", "e"),
+    "b": ("beq",),
+    "lb": ("l", "lo", "low", "lower", "lbx", "xmin", "zmin", "lowerbound"),
+    "ub": ("u", "hi", "up", "high", "upper", "ubx", "xmax", "zmax", "upperbound"),
+}
 
 
 class UserAdapter:
@@ -35,6 +46,7 @@ class UserAdapter:
         layer = self._construct(tol=None)
         self._inputs = _accepted_inputs(name, layer)
         self.capabilities = declared_capabilities(name, layer, self._inputs)
+        self.naming_hint = _naming_hint(layer)
         self.declared = hasattr(layer, "capabilities")
 
     def version(self) -> str:
@@ -104,9 +116,32 @@ def _accepted_inputs(name: str, layer: Layer) -> tuple[str, ...]:
     except TypeError as error:
         raise InputError(
             f"layer {name!r} has the signature {signature} ({error}); wrap it in a function "
-            f"that can be called as {_CALL}, leaving out the blocks that it does not take."
+            f"that can be called as {_CALL}, leaving out the blocks that it does not take. "
+            f"{_naming_hint(layer)}".strip()
         ) from None
     return inputs
+
+
+def _naming_hint(layer: Layer) -> str:
+    """A wrapper for a layer that seems to take inputs under other names; "" if it does not."""
+    try:
+        parameters = list(inspect.signature(_entry(layer)).parameters)
+    except (TypeError, ValueError):
+        return ""
+    passed = {each: each for each in parameters if each in _INPUTS}
+    for parameter in parameters:
+        plain, taken = parameter.lower().replace("_", ""), passed.values()
+        fitting = (name for name, words in _ALIASES.items() if plain in words and name not in taken)
+        if parameter not in passed and (name := next(fitting, None)):
+            passed[parameter] = name
+    if not (others := [each for each in passed if each not in _INPUTS]):
+        return ""
+    inputs = ", ".join(name for name in _INPUTS if name in {"Q", "p", *passed.values()})
+    keywords = ", ".join(f"{each}={passed[each]}" for each in parameters if each in passed)
+    return (
+        f"Inputs are passed by name, so nothing reaches {', '.join(others)}. If this is what they "
+        f"mean, use: def wrapped({inputs}): return layer({keywords})"
+    )
 
 
 def declared_capabilities(name: str, layer: Any, inputs: tuple[str, ...] = _INPUTS) -> Capabilities:

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--problems",
         **PATHS,
-        help="your own QPs (.npz, .mat, or folders of them), in place of the planted ones",
+        help="your own QPs (problem files, recordings or folders), in place of the generated ones",
     )
     add(
         "--accuracy",
@@ -38,13 +38,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         help="the solver tolerance (default: 1e-10 for peers and admm-*, else the layer's own)",
     )
-    add("--seed", type=int, default=0, help="chooses the planted problems (default: 0)")
+    add(
+        "--skip",
+        action="append",
+        default=[],
+        metavar="CHECK",
+        help="leave out a check, such as infeasible; repeat it, or use commas",
+    )
+    add("--seed", type=int, default=0, help="chooses the generated problems (default: 0)")
     add(
         "--timeout",
         type=float,
         default=60.0,
         metavar="SECONDS",
-        help="after which one call counts as a hang (default: 60)",
+        help="after which one call counts as a hang; a first call gets longer (default: 60)",
     )
     add(
         "--out",
@@ -61,11 +68,13 @@ def run(arguments: argparse.Namespace) -> int:
     from lqpbench.bench.stored.store import open_store
     from lqpbench.report.verify.junit import render_junit
     from lqpbench.report.write import write_report
-    from lqpbench.verify.api import check_layer, check_settings
+    from lqpbench.verify.api import check_layer, check_settings, skipped_checks
     from lqpbench.verify.rows import SCRIPTS, rows_from
 
     options = {name: getattr(arguments, name) for name in ("accuracy", "tol", "seed", "timeout")}
     check_settings(**options)
+    if skip := skipped_checks(arguments.skip):
+        options["skip"] = list(skip)
     versions = _versions(arguments)
     problems, data = _problems(arguments)
     reports = []
@@ -111,13 +120,14 @@ def _problems(arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The user's problems or None, and the settings that describe them."""
     from lqpbench.bench.stored.environment import fingerprint
     from lqpbench.problems.qp_files import find_problems
-    from lqpbench.verify.own_problems import name_problems
+    from lqpbench.verify.plans.own import name_problems
 
     if not arguments.problems:
-        return None, {"data": f"Planted problems with known solutions, seed {arguments.seed}."}
+        return None, {"data": f"Generated problems with known solutions, seed {arguments.seed}."}
     problems = name_problems(arguments.problems)
-    files = {name: fingerprint([file]) for name, file in find_problems(arguments.problems).items()}
-    return problems, {"data": f"The problems in {len(files)} file(s).", "files": files}
+    found = find_problems(arguments.problems)
+    files = {name: fingerprint([found[name]]) for name in problems.problems}
+    return problems, {"data": f"The problems in {len(found)} file(s).", "files": files}
 
 
 def _forget_verdicts(store: "Store") -> None:

@@ -121,6 +121,18 @@ def as_sparse(matrix: Matrix) -> Sparse:
     return Sparse(Pattern((height, width), places // width, places % width), matrix.flatten(-2))
 
 
+def as_coo(matrix: Sparse) -> Tensor:
+    """A coalesced COO tensor, from a matrix with one batch dimension or none."""
+    places = torch.stack([matrix.pattern.rows, matrix.pattern.columns])
+    if matrix.ndim == 3:
+        members = torch.arange(matrix.shape[0]).repeat_interleave(places.shape[1])
+        places = torch.cat([members[None], places.repeat(1, matrix.shape[0])])
+    values = matrix.values.flatten()
+    return torch.sparse_coo_tensor(
+        places, values, matrix.shape, is_coalesced=True, check_invariants=False
+    )
+
+
 def as_dense(matrix: Matrix) -> Tensor:
     if not isinstance(matrix, Sparse):
         return matrix

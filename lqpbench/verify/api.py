@@ -1,7 +1,7 @@
 """`check_layer`, and its forms for a test suite and for a reproduction script."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from numbers import Integral, Real
 from pathlib import Path
@@ -21,14 +21,14 @@ from lqpbench.verify.checks.consistency import independence, linearity, repeatab
 from lqpbench.verify.checks.differences import differences
 from lqpbench.verify.checks.infeasible import infeasible
 from lqpbench.verify.checks.outcome import Outcome, examine
+from lqpbench.verify.explaining.refusals import explain_exceptions
+from lqpbench.verify.explaining.script import Origin, address_of
+from lqpbench.verify.explaining.summary import Summariser
 from lqpbench.verify.findings import CHECKS, Finding, Report, Verdict
-from lqpbench.verify.own_problems import Problems, name_problems, run_own
-from lqpbench.verify.plan import Planner
-from lqpbench.verify.records import run_planted
-from lqpbench.verify.refusals import explain_exceptions
-from lqpbench.verify.running.subject import Subject
-from lqpbench.verify.script import Origin, address_of
-from lqpbench.verify.summary import Summariser
+from lqpbench.verify.plans.own import OwnProblems, Problems, in_form_for, name_problems, run_own
+from lqpbench.verify.plans.planted import Planner
+from lqpbench.verify.plans.records import run_planted
+from lqpbench.verify.running.runner import LayerRunner
 
 # Between what a solver that stops near 1e-6 reaches, and an error of 0.1%.
 DEFAULT_ACCURACY = 2e-4
@@ -54,13 +54,14 @@ _EXAMINATIONS = {
 def check_layer(
     layer: str | Layer | Adapter,
     *,
-    problems: Problems | None = None,
+    problems: Problems | OwnProblems | None = None,
     capabilities: Capabilities | Mapping[str, Any] | None = None,
     accuracy: float | None = None,
     tol: float | None = None,
     seed: int = 0,
     timeout: float = DEFAULT_TIMEOUT,
     isolate: bool = True,
+    skip: str | Iterable[str] = (),
 ) -> Report:
     """Check a layer's solutions and gradients. The report's `passed` is the answer.
 
@@ -74,11 +75,14 @@ def check_layer(
             accuracy, or else 2e-4.
         tol: the solver tolerance, for a layer that takes one.
         seed: chooses the planted problems and the cotangents.
-        timeout: the seconds after which one call counts as a hang.
+        timeout: the seconds after which one call counts as a hang. A first call, which may
+            compile, gets ten times that, and at most three minutes more.
         isolate: run the layer in another process, so that a crash or a hang is a finding. Pass
             False to use a debugger, or to see the layer's side effects.
+        skip: checks to leave out, such as "infeasible". The report says that they were skipped.
     """
     check_settings(accuracy=accuracy, tol=tol, seed=seed, timeout=timeout)
+    skip = skipped_checks(skip)
     adapter = installed_adapter(layer)
     offers = _offers(adapter, capabilities)
     own = None if problems is None else name_problems(problems)
@@ -86,14 +90,24 @@ def check_layer(
     tol = tol or (_TIGHT if bundled and layer != "lqp" else None)
     accuracy = accuracy or offers.accuracy or DEFAULT_ACCURACY
     stated = None if capabilities is None else offers
-    with closing(Subject(adapter, offers, tol, timeout, isolate)) as subject:
+    with closing(LayerRunner(adapter, offers, tol, timeout, isolate)) as runner:
         if own is None:
-            records = run_planted(subject, Planner(offers, accuracy, np.random.default_rng(seed)))
+            records = run_planted(
+                runner, Planner(offers, accuracy, np.random.default_rng(seed)), skip
+            )
         else:
-            records = run_own(subject, own, accuracy, seed)
+            records = run_own(runner, own, accuracy, seed, skip)
         records = explain_exceptions(records, declared=adapter.declared or stated is not None)
         origin = Origin(address_of(layer), stated, tol, timeout)
-        return Report(adapter.name, Summariser(subject, origin, records).findings())
+        hint = getattr(adapter, "naming_hint", "")
+        summary = Summariser(
+            runner, origin, records, planted=own is None, skip=skip, naming_hint=hint
+        )
+        unreadable = (
+            Finding(check="runs", input=name, verdict=Verdict.INCONCLUSIVE, message=reason)
+            for name, reason in (own.unreadable if own else {}).items()
+        )
+        return Report(adapter.name, (*summary.findings(), *unreadable))
 
 
 def assert_layer_correct(
@@ -126,6 +140,7 @@ def reproduce(
     tol: float | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     capabilities: Capabilities | Mapping[str, Any] | None = None,
+    gradients: Iterable[str] = QP._fields,
 ) -> Finding:
     """Repeat one check on one problem. The saved scripts call this."""
     if examination not in _EXAMINATIONS:
@@ -134,8 +149,9 @@ def reproduce(
         raise InputError(f"check is {check!r}; choose from {', '.join(CHECKS)}.")
     adapter = installed_adapter(layer)
     offers = _offers(adapter, capabilities)
-    with closing(Subject(adapter, offers, tol, timeout, isolate=True)) as subject:
-        outcomes = examine(_EXAMINATIONS[examination], subject, Case("", qp, cotangent, tolerance))
+    case = Case("", in_form_for(offers, qp), cotangent, tolerance, tuple(gradients))
+    with closing(LayerRunner(adapter, offers, tol, timeout, isolate=True)) as runner:
+        outcomes = examine(_EXAMINATIONS[examination], runner, case)
     own = [each for each in outcomes if each.key == (check, input) or each.fault]
     if check == "runs" and not own:
         own = [Outcome(check, input, Verdict.PASS)]
@@ -163,6 +179,17 @@ def check_settings(*, accuracy: Any, tol: Any, seed: Any, timeout: Any) -> None:
         raise InputError(f"timeout is {timeout!r}; give seconds, from above 0 to 1e6.")
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"seed is {seed!r}; give a whole number, 0 or more.")
+
+
+def skipped_checks(skip: str | Iterable[str]) -> tuple[str, ...]:
+    """The names, of which each item may hold several with commas between."""
+    items = skip if isinstance(skip, Iterable) and not isinstance(skip, str) else [skip]
+    names = [name.strip() for item in items for name in str(item).split(",")]
+    optional = [check for check in CHECKS if check != "runs"]
+    for name in names:
+        if name not in optional:
+            raise InputError(f"cannot skip {name!r}; choose from {', '.join(optional)}.")
+    return tuple(check for check in optional if check in names)
 
 
 def installed_adapter(layer: str | Layer | Adapter) -> Adapter:

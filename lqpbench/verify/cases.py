@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lqpbench.qp.problem import QP, RANKS
+from lqpbench.qp.matrices import Sparse
+from lqpbench.qp.problem import QP, batch_dims
 from lqpbench.verify.oracles.differences import Stencil
 from lqpbench.verify.oracles.exact import ExactSolution, solve_exact
+from lqpbench.verify.oracles.forms import changed
 
 # A verdict allows more than a benchmark's figure does: a solver's error does not shrink with a
 # gradient that happens to be small.
@@ -24,6 +26,7 @@ class Case:
     Attributes:
         label: names the problem in a message.
         tolerance: the relative error that the layer is allowed here.
+        wanted: the inputs whose gradients are checked.
         stencils: the finite-difference steps chosen so far, by input.
     """
 
@@ -31,6 +34,7 @@ class Case:
     qp: QP
     cotangent: Tensor
     tolerance: float
+    wanted: tuple[str, ...] = QP._fields
     stencils: dict[str, Stencil] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -38,14 +42,28 @@ class Case:
         return solve_exact(self.qp)
 
     @cached_property
+    def firm(self) -> Tensor:
+        """(...) the members with every wanted gradient unique or, if there are none, that of p."""
+        names = {"p", *self.wanted} & self.qp.present().keys()
+        whole = torch.stack([self.exact.has_gradient(name) for name in names]).all(0)
+        return whole if whole.any() else self.exact.has_gradient("p")
+
+    def has_gradient(self, name: str) -> bool:
+        """Whether the firm members have a unique gradient of `name`."""
+        return bool(self.firm.any() and self.exact.has_gradient(name)[self.firm].all())
+
+    def is_sparse(self, name: str) -> bool:
+        return isinstance(getattr(self.qp, name, None), Sparse)
+
+    @cached_property
     def decidable(self) -> Tensor:
         """The cotangent, zero for the members whose gradient is not unique."""
-        return torch.where(self.exact.degenerate[..., None], 0.0, self.cotangent)
+        return self.cotangent.where(self.firm[..., None], 0.0)
 
     @cached_property
     def gradients(self) -> dict[str, Tensor]:
         """The right gradients for `decidable`."""
-        return self.exact.gradients(self.decidable)
+        return self.exact.gradients(self.decidable, self.wanted)
 
     @cached_property
     def floors(self) -> dict[str, Tensor]:
@@ -57,7 +75,7 @@ class Case:
         """The member farthest from a change of active set, with no batch dimension."""
         if not self.qp.batch_shape:
             return self
-        return self.members(int(self.exact.margin.where(~self.exact.degenerate, -1).argmax()))
+        return self.members(int(self.exact.margin.where(self.firm, -1).argmax()))
 
     @property
     def count(self) -> int:
@@ -70,7 +88,7 @@ class Case:
     def members(self, index: Sequence[int] | Tensor | int) -> "Case":
         """The batch of these members. A single number gives one with no batch dimension."""
         inputs = {
-            name: tensor[index] if tensor.ndim > RANKS[name] else tensor
+            name: changed(tensor, lambda x: x[index]) if batch_dims(name, tensor) else tensor
             for name, tensor in self.qp.present().items()
         }
         return replace(self, qp=QP(**inputs), cotangent=self.cotangent[index])

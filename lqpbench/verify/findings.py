@@ -35,6 +35,12 @@ class Verdict(StrEnum):
     FAIL = "fail"
     UNSUPPORTED = "unsupported"
     INCONCLUSIVE = "inconclusive"
+    SKIPPED = "skipped"
+
+
+NOT_JUDGED = (Verdict.SKIPPED, Verdict.INCONCLUSIVE, Verdict.UNSUPPORTED)
+WRONG_Z = "z is wrong too: mend the forward pass first."
+_PARTICULARS = re.compile(r"gradient of \w+|\d[\d.e+-]*")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,8 +107,8 @@ class Report:
         for each in self.findings:
             if (each.check, each.input) == (check, input):
                 return each
-        titles = ", ".join(each.title for each in self.findings)
-        raise InputError(f"there is no finding ({check!r}, {input!r}); choose from {titles}.")
+        known = ", ".join(each.title for each in self.findings)
+        raise InputError(f"there is no finding ({check!r}, {input!r}); choose from {known}.")
 
     def script_name(self, finding: Finding) -> str:
         """A file name that is safe, and differs for each layer and finding."""
@@ -113,7 +119,8 @@ class Report:
 
     def save_scripts(self, folder: str | Path) -> list[Path]:
         """Write each failure's reproduction script into `folder`, and return the paths."""
-        scripts = {Path(folder, self.script_name(each)): each.script for each in self.failures}
+        failures = [each for group in by_cause(self.failures) for each in group]
+        scripts = {Path(folder, self.script_name(each)): each.script for each in failures}
         try:
             for path, text in scripts.items():
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -139,26 +146,48 @@ class Report:
 
     def __str__(self) -> str:
         lines = [self.headline()]
-        lines += [f"  FAIL {each}".replace("\n", "\n       ") for each in self.failures]
-        for verdict in (Verdict.INCONCLUSIVE, Verdict.UNSUPPORTED):
+        for first, *rest in by_cause(self.failures):
+            also = f"\nFailing with it: {titles(rest)}" if rest else ""
+            lines.append(f"  FAIL {first}{also}".replace("\n", "\n       "))
+        for verdict in NOT_JUDGED:
             chosen = (each for each in self.findings if each.verdict == verdict)
             lines += [f"  {verdict} {what}: {why}" for why, what in by_message(chosen).items()]
         if self.failures:
-            first = self.failures[0]
+            first = by_cause(self.failures)[0][0]
             lines += [f"  Smallest failing problem for {first.title}:"]
             lines += [textwrap.indent(first.example, "    ")]
         return "\n".join(lines)
 
 
+def by_cause(failures: Iterable[Finding]) -> list[list[Finding]]:
+    """The failures in groups that seem to have one cause. The first of each shows it best."""
+    groups: dict[str, list[Finding]] = {}
+    causes: dict[tuple[str, str], str] = {}
+    for each in sorted(failures, key=lambda each: each.check not in ("runs", "optimality")):
+        cause = _PARTICULARS.sub("", each.diagnosis.partition(" so look at")[0]) or each.check
+        if each.check == "feasibility" or each.diagnosis == WRONG_Z:
+            cause = causes.get(("optimality", ""), cause)
+        elif each.check in ("finite-differences", "shared"):
+            cause = causes.get(("gradient", each.input), cause)
+        causes[each.check, each.input] = cause
+        groups.setdefault(cause, []).append(each)
+    return list(groups.values())
+
+
 def by_message(findings: Iterable[Finding]) -> dict[str, str]:
-    """Each distinct message, with the checks that gave it: "gradient (G, h), dtype"."""
-    groups: dict[str, dict[str, list[str]]] = {}
+    """Each distinct message, with the `titles` of the findings that gave it."""
+    groups: dict[str, list[Finding]] = {}
     for each in findings:
-        groups.setdefault(each.message, {}).setdefault(each.check, []).append(each.input)
-    return {
-        message: ", ".join(
-            f"{check} ({', '.join(inputs)})" if any(inputs) else check
-            for check, inputs in checks.items()
-        )
-        for message, checks in groups.items()
-    }
+        groups.setdefault(each.message, []).append(each)
+    return {message: titles(group) for message, group in groups.items()}
+
+
+def titles(findings: Iterable[Finding]) -> str:
+    """As in "gradient (G, h), dtype"."""
+    checks: dict[str, list[str]] = {}
+    for each in findings:
+        checks.setdefault(each.check, []).append(each.input)
+    return ", ".join(
+        f"{check} ({', '.join(inputs)})" if any(inputs) else check
+        for check, inputs in checks.items()
+    )

@@ -1,6 +1,6 @@
 import pytest
 
-from lqpbench.verify import summary
+from lqpbench.verify.explaining import summary
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@ import signal
 import sys
 import threading
 import time
+from ast import literal_eval
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -10,8 +11,8 @@ import pytest
 import torch
 
 from lqpbench.verify import check_layer
-from lqpbench.verify.running import subject
-from lqpbench.verify.running.subject import can_fork
+from lqpbench.verify.running import runner
+from lqpbench.verify.running.runner import can_fork
 from lqpbench.verify.strategies import Recipe, plant
 from tests.verify.sound import in_backward, sound
 
@@ -47,26 +48,40 @@ def test_a_crash_is_a_failure(end, words):
 @needs_fork
 def test_a_crash_is_shrunk_too():
     report = check_layer(lambda **inputs: os._exit(1), problems=SMALL)
-    assert "lb =" not in report.finding("runs").example
+    assert (
+        len(literal_eval(report.finding("runs").example.splitlines()[1].removeprefix("p = "))) == 1
+    )
 
 
 @needs_fork
 def test_a_hang_is_a_failure_and_ends_the_run():
     unpicklable = threading.Lock()
-    report = check_layer(lambda **inputs: unpicklable and time.sleep(600), timeout=0.3)
-    assert "it hung: no answer within 0.3 s" in report.finding("runs").message
+    report = check_layer(lambda **inputs: unpicklable and time.sleep(600), timeout=0.1)
+    assert "it hung: no answer within 0.1 s" in report.finding("runs").message
     assert report.finding("gradient", "p").verdict == "inconclusive"
+
+
+@needs_fork
+def test_a_slow_first_call_is_no_hang():
+    unpicklable, compiled = threading.Lock(), []
+
+    def layer(**inputs):
+        if unpicklable and not compiled:
+            compiled.append(time.sleep(1.5))
+        return sound(**inputs)
+
+    assert check_layer(layer, problems=SMALL, timeout=1)
 
 
 @needs_fork
 def test_a_pool_that_hangs_only_after_a_fork_is_not_blamed(monkeypatch):
     through_a_pool(**SMALL._asdict())
-    patient = subject.Child.call
+    patient = runner.Child.call
 
     def hurried(child, *arguments, timeout):
         return patient(child, *arguments, timeout=0.3 if child.forks else timeout)
 
-    monkeypatch.setattr(subject.Child, "call", hurried)
+    monkeypatch.setattr(runner.Child, "call", hurried)
     assert check_layer(through_a_pool, problems=SMALL)
 
 

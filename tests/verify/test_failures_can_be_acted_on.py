@@ -96,10 +96,13 @@ def test_the_names_that_saved_scripts_hold_do_not_change():
         reproduce(sound, None, None, examination="", check="runs", input="", tolerance=1e-4)
 
 
-def test_a_users_large_problem_is_shrunk_too(tmp_path):
+def test_a_users_problem_loses_members_and_nothing_else(tmp_path):
     qp = plant(Recipe(n=30, batch=4, inequalities=5)).qp
     report = check_layer(FAULTS["0.1% in h"][0], problems=qp)
-    assert runpy.run_path(str(report.save_scripts(tmp_path)[0]))["qp"].n <= 2
+    small = runpy.run_path(str(report.save_scripts(tmp_path)[0]))["qp"]
+    assert small.batch_shape == (1,)
+    for name, whole in qp.present().items():
+        assert any(torch.equal(getattr(small, name)[0], member) for member in whole)
 
 
 def test_problem_files_are_checked_afresh_on_every_run(tmp_path, monkeypatch):

@@ -67,7 +67,11 @@ def test_float32_is_as_exact_as_its_data(engine, planted):
     assert max(case.exact.gradient_errors(case.cotangent, gradients).values()) < case.tolerance
 
 
-@pytest.mark.parametrize("settings", [{}, {"engine": "torch", "on_failure": "mask"}], ids=str)
+@pytest.mark.parametrize(
+    "settings",
+    [{"route": "dense"}, {"route": "sparse"}, {"engine": "torch", "on_failure": "mask"}],
+    ids=str,
+)
 def test_qplayer_passes_every_check_at_1e_8(settings):
     report = assert_layer_correct(QPLayer(**settings), accuracy=1e-8, isolate=False)
     assert {finding.verdict for finding in report.findings} == {"pass"}

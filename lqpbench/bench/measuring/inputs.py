@@ -9,7 +9,7 @@ from lqpbench.adapters.protocol import Adapter
 from lqpbench.bench.measuring.workload import Workload
 from lqpbench.problems.files.arrays import check_size
 from lqpbench.qp.errors import TooLargeError
-from lqpbench.qp.matrices import LowRank, Sparse, as_dense
+from lqpbench.qp.matrices import LowRank, Sparse, as_coo, as_dense
 from lqpbench.qp.problem import QP
 from lqpbench.verify.oracles.forms import on_pattern
 
@@ -38,7 +38,7 @@ class Inputs:
         inputs: dict[str, Any] = {}
         for name, value in workload.qp.present().items():
             if isinstance(value, Sparse):
-                value = _as_coo(value) if can.sparse else as_dense(value)
+                value = as_coo(value) if can.sparse else as_dense(value)
             inputs[name] = value.detach().requires_grad_(name in learned)
         self._as_views = not getattr(adapter, "takes_patterns", False)
         if not self._as_views:
@@ -89,22 +89,3 @@ class Inputs:
 def _numbers(value: Any) -> Tensor:
     """Not `values_of`: under `gate --git` the adapter has another tree's class `Sparse`."""
     return value if isinstance(value, Tensor) else value.values
-
-
-def _places(matrix: Sparse) -> Tensor:
-    """The indices of the COO form."""
-    places = torch.stack([matrix.pattern.rows, matrix.pattern.columns])
-    if matrix.ndim == 2:
-        return places
-    members = torch.arange(matrix.shape[0]).repeat_interleave(places.shape[1])
-    return torch.cat([members[None], places.repeat(1, matrix.shape[0])])
-
-
-def _as_coo(matrix: Sparse) -> Tensor:
-    return torch.sparse_coo_tensor(
-        _places(matrix),
-        matrix.values.flatten(),
-        matrix.shape,
-        is_coalesced=True,
-        check_invariants=False,
-    )

@@ -13,7 +13,16 @@ from lqpbench.report.pages.document import (
     Tone,
     layer_cell,
 )
-from lqpbench.verify.findings import CHECKS, Finding, Report, Verdict, by_message
+from lqpbench.verify.findings import (
+    CHECKS,
+    NOT_JUDGED,
+    Finding,
+    Report,
+    Verdict,
+    by_cause,
+    by_message,
+    titles,
+)
 from lqpbench.verify.rows import SCRIPTS, reports_from
 
 # From the verdict that matters most.
@@ -22,10 +31,12 @@ _TONES: dict[Verdict, Tone] = {
     Verdict.PASS: "good",
     Verdict.INCONCLUSIVE: "warn",
     Verdict.UNSUPPORTED: "muted",
+    Verdict.SKIPPED: "warn",
 }
 _METHOD = (
-    "Each layer is compared with an exact solver that shares no code with it. An error is the "
-    "largest error of an entry over the largest right entry, for the worst member of a batch. "
+    "Each layer is compared with an exact solver that shares no code with it. Each entry of z and "
+    "each constraint is judged against its own size, and a gradient against its largest right "
+    "entry. The worst problem of a batch counts. "
     "A layer passes if no check fails and both a solution and a gradient were shown right."
 )
 
@@ -80,8 +91,8 @@ def _check_cell(report: Report, check: str) -> Cell:
 
 def _matrix(reports: list[Report]) -> Table:
     columns = [{each.title: each for each in report.findings} for report in reports]
-    titles = [each.title for each in reports[0].findings if each.check != "runs" or not each.input]
-    rows = [[Cell(title), *(_cell(column[title]) for column in columns)] for title in titles]
+    names = [each.title for each in reports[0].findings if each.check != "runs" or not each.input]
+    rows = [[Cell(title), *(_cell(column[title]) for column in columns)] for title in names]
     header = [Cell("check"), *(layer_cell(report.layer) for report in reports)]
     caption = "With the error of the failure shown above, or of the comparison closest to failing."
     return Table(header, rows, caption)
@@ -93,15 +104,19 @@ def _cell(finding: Finding) -> Cell:
 
 
 def _failures(report: Report) -> list[Block]:
-    """Each failure, and one small problem for each failed check."""
+    """Each cause once, with a small problem that shows it."""
     blocks: list[Block] = []
-    for check in dict.fromkeys(each.check for each in report.failures):
-        failures = [each for each in report.failures if each.check == check]
-        script = f"# python {SCRIPTS}/{report.script_name(failures[0])}"
+    for first, *rest in by_cause(report.failures):
+        lines = [
+            f"{first.failed} of {first.compared} comparisons failed. The first: {first.message}."
+        ]
+        lines += [f"Diagnosis: {first.diagnosis}"] if first.diagnosis else []
+        lines += [f"Failing with it: {titles(rest)}."] if rest else []
+        script = f"# python {SCRIPTS}/{report.script_name(first)}"
         blocks += [
-            Heading(f"Failed check: {check}", 3),
-            Bullets([_describe(each) for each in failures]),
-            Code(f"{script}\n{failures[0].example}"),
+            Heading(f"Failed check: {first.title}", 3),
+            Bullets(lines),
+            Code(f"{script}\n{first.example}"),
         ]
     return [Heading(report.layer), *blocks] if blocks else []
 
@@ -109,12 +124,6 @@ def _failures(report: Report) -> list[Block]:
 def _not_judged(report: Report) -> list[str]:
     return [
         f"{report.layer}, {verdict} {what}: {why}."
-        for verdict in (Verdict.INCONCLUSIVE, Verdict.UNSUPPORTED)
+        for verdict in NOT_JUDGED
         for why, what in by_message(x for x in report.findings if x.verdict == verdict).items()
     ]
-
-
-def _describe(finding: Finding) -> str:
-    share = f"{finding.failed} of {finding.compared} comparisons failed"
-    cause = f" Diagnosis: {finding.diagnosis}" if finding.diagnosis else ""
-    return f"{finding.input or finding.check} ({share}): {finding.message}.{cause}"

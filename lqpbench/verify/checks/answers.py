@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lqpbench.verify.cases import Case
+from lqpbench.verify.checks.diagnosis import diagnose_gradient, diagnose_solution
 from lqpbench.verify.checks.outcome import (
     Outcome,
     describe_entry,
@@ -17,11 +18,10 @@ from lqpbench.verify.checks.outcome import (
     observe,
     worst_entry,
 )
-from lqpbench.verify.diagnosis import diagnose_gradient, diagnose_solution
 from lqpbench.verify.findings import Verdict
 from lqpbench.verify.oracles.exact import entry_errors
 from lqpbench.verify.oracles.residuals import objective
-from lqpbench.verify.running.subject import Observation, Subject
+from lqpbench.verify.running.runner import LayerRunner, Observation
 
 NOT_UNIQUE = "the gradient is not unique: a constraint is weakly active or dependent"
 _DELICATE = "the problem is too near a kink, or too ill-conditioned, for the layer's precision"
@@ -30,9 +30,9 @@ _CLEAR_MARGIN = 1e-2
 _NO_MARGIN = 1e-7
 
 
-def answers(subject: Subject, case: Case) -> Iterator[Outcome]:
+def answers(runner: LayerRunner, case: Case) -> Iterator[Outcome]:
     """Everything that one forward and one backward pass can show."""
-    seen = observe(subject, case, case.decidable)
+    seen = observe(runner, case, case.decidable)
     yield Outcome("runs", "", Verdict.PASS)
     yield _feasibility(case, seen.z)
     yield _optimality(case, seen.z)
@@ -42,10 +42,10 @@ def answers(subject: Subject, case: Case) -> Iterator[Outcome]:
     yield _holds("inputs-unchanged", "", not modified, f"the layer wrote to {modified}")
 
 
-def single_gradients(subject: Subject, case: Case) -> Iterator[Outcome]:
+def single_gradients(runner: LayerRunner, case: Case) -> Iterator[Outcome]:
     """Each gradient when it is the only one asked for."""
-    for name in differentiated(subject, case):
-        for outcome in _gradients(case, subject.run(case.qp, case.decidable, (name,))):
+    for name in differentiated(runner, case):
+        for outcome in _gradients(case, runner.run(case.qp, case.decidable, (name,))):
             yield replace(outcome, message=f"when only {name} requires grad, {outcome.message}")
 
 
@@ -54,7 +54,7 @@ def delicate(case: Case, z: Tensor) -> Tensor:
     exact = case.exact
     blurred = 10 * exact.solution_error(z) > exact.margin * case.tolerance
     near_kink = (exact.margin < _NO_MARGIN) | ((exact.margin < _CLEAR_MARGIN) & blurred)
-    return (near_kink | _beyond_precision(case)) & ~exact.degenerate
+    return (near_kink | _beyond_precision(case)) & case.firm
 
 
 def _beyond_precision(case: Case) -> Tensor:
@@ -96,11 +96,11 @@ def _optimality(case: Case, z: Tensor) -> Outcome:
 
 
 def _gradients(case: Case, seen: Observation) -> Iterator[Outcome]:
-    exact, shared, expected, floors = case.exact, case.qp.shared(), case.gradients, case.floors
+    shared, expected, floors = case.qp.shared(), case.gradients, case.floors
     actual = gradients_of(seen, case)
-    for name in actual:
+    for name in seen.gradients:
         check = "shared" if name in shared else "gradient"
-        if exact.degenerate.all():
+        if name not in actual:
             yield Outcome(check, name, Verdict.INCONCLUSIVE, NOT_UNIQUE)
             continue
         errors = entry_errors(actual[name], expected[name], floors[name])
@@ -113,6 +113,7 @@ def _gradients(case: Case, seen: Observation) -> Iterator[Outcome]:
         if errors.max() <= case.tolerance:
             yield Outcome(check, name, Verdict.INCONCLUSIVE, _DELICATE)
             continue
-        message = "the gradient of " + describe_entry(name, errors, actual[name], expected[name])
+        what = f"the gradient of {name}" + ".values()" * case.is_sparse(name)
+        message = describe_entry(what, errors, actual[name], expected[name])
         outcome = judge(check, name, errors.max().item(), case.tolerance, message)
         yield replace(outcome, diagnose=partial(diagnose_gradient, case, name, seen, actual[name]))

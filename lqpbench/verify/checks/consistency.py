@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lqpbench.qp.problem import QP, RANKS
+from lqpbench.qp.problem import QP
 from lqpbench.verify.cases import Case
 from lqpbench.verify.checks.answers import NOT_UNIQUE, delicate
 from lqpbench.verify.checks.outcome import (
@@ -18,7 +18,8 @@ from lqpbench.verify.checks.outcome import (
     observe,
 )
 from lqpbench.verify.findings import Verdict
-from lqpbench.verify.running.subject import LayerFault, Observation, Subject
+from lqpbench.verify.oracles.forms import changed
+from lqpbench.verify.running.runner import LayerFault, LayerRunner, Observation
 
 _FACTORS = {
     1e-4: "Does backward solve to an absolute tolerance, or round small values to zero?",
@@ -30,16 +31,16 @@ _FACTORS = {
 }
 
 
-def linearity(subject: Subject, case: Case) -> Iterator[Outcome]:
+def linearity(runner: LayerRunner, case: Case) -> Iterator[Outcome]:
     """backward(c w) = c backward(w), and backward(v + w) = backward(v) + backward(w)."""
     cotangent, floors = case.decidable, case.floors
     if not cotangent.any():
-        for name in differentiated(subject, case):
+        for name in differentiated(runner, case):
             yield Outcome("linearity", name, Verdict.INCONCLUSIVE, NOT_UNIQUE)
         return
 
     def backward(weights: Tensor) -> dict[str, Tensor]:
-        return gradients_of(observe(subject, case, weights), case)
+        return gradients_of(observe(runner, case, weights), case)
 
     base = backward(cotangent)
     for factor, diagnosis in _FACTORS.items():
@@ -57,16 +58,16 @@ def linearity(subject: Subject, case: Case) -> Iterator[Outcome]:
         )
 
 
-def independence(subject: Subject, case: Case) -> Iterator[Outcome]:
+def independence(runner: LayerRunner, case: Case) -> Iterator[Outcome]:
     """The first and last members, alone and in their batch with the only nonzero cotangent."""
-    firm = (~case.exact.degenerate).reshape(-1).nonzero()[:, 0].tolist()
+    firm = case.firm.reshape(-1).nonzero()[:, 0].tolist()
     if case.count < 2 or not firm:
         return
     for member in sorted({firm[0], firm[-1]}):
         only = torch.zeros_like(case.cotangent)
         only[member] = case.cotangent[member]
-        together, single = observe(subject, case, only), case.members([member])
-        alone = observe(subject, single)
+        together, single = observe(runner, case, only), case.members([member])
+        alone = observe(runner, single)
         z = together.z.clone()
         z[member] = alone.z[0]
         what = f"compared with member {member} solved alone, z"
@@ -75,7 +76,7 @@ def independence(subject: Subject, case: Case) -> Iterator[Outcome]:
             continue
         floors, actual = case.floors, gradients_of(together, case)
         for name, own in gradients_of(alone, single).items():
-            if actual[name].ndim > RANKS[name]:
+            if name in actual and name not in case.qp.shared():
                 expected = torch.zeros_like(actual[name])
                 expected[member] = own[0]
                 what = f"with a loss on member {member} alone, the gradient of {name}"
@@ -84,28 +85,28 @@ def independence(subject: Subject, case: Case) -> Iterator[Outcome]:
                 )
 
 
-def repeatability(subject: Subject, case: Case) -> Iterator[Outcome]:
+def repeatability(runner: LayerRunner, case: Case) -> Iterator[Outcome]:
     """The same call again: at once, after another problem, and with that between the passes."""
-    cotangent, wrt = case.decidable, differentiated(subject, case)
-    first = subject.run(case.qp, cotangent, wrt)
-    yield from _same(case, first, subject.run(case.qp, cotangent, wrt), "in a second call", "")
+    cotangent, wrt = case.decidable, differentiated(runner, case)
+    first = runner.run(case.qp, cotangent, wrt)
+    yield from _same(case, first, runner.run(case.qp, cotangent, wrt), "in a second call", "")
     other = _another_problem(case.qp)
     try:
-        subject.run(other, cotangent, wrt)
+        runner.run(other, cotangent, wrt)
     except LayerFault as fault:
         if not fault.is_exception:
             raise
         return
     cause = "Does the layer keep a factorisation or a solution from an earlier call?"
-    yield from _same(case, first, subject.run(case.qp, cotangent, wrt), "after another call", cause)
+    yield from _same(case, first, runner.run(case.qp, cotangent, wrt), "after another call", cause)
     cause = "Does forward keep what backward needs on the layer, and not in ctx?"
-    interrupted = subject.run(case.qp, cotangent, wrt, interlude=other)
+    interrupted = runner.run(case.qp, cotangent, wrt, interlude=other)
     yield from _same(case, first, interrupted, "with another forward pass before backward", cause)
 
 
 def _another_problem(qp: QP) -> QP:
     """Other numbers in the same shapes. It has a solution if `qp` has."""
-    return qp._replace(Q=qp.Q * 3, p=qp.p / 2)
+    return qp._replace(Q=changed(qp.Q, lambda Q: Q * 3), p=qp.p / 2)
 
 
 def _same(

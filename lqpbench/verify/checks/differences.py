@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lqpbench.qp.problem import QP
 from lqpbench.verify.cases import Case
 from lqpbench.verify.checks.answers import NOT_UNIQUE, delicate
 from lqpbench.verify.checks.outcome import Outcome, differentiated, gradients_of, judge, observe
 from lqpbench.verify.findings import Verdict
 from lqpbench.verify.oracles.differences import Entry, choose_steps, displace
-from lqpbench.verify.running.subject import LayerFault, Subject
+from lqpbench.verify.oracles.forms import each_changed
+from lqpbench.verify.running.runner import LayerFault, LayerRunner
 
 _CHECK = "finite-differences"
 # Up to this many variables every entry is tried. Past it, each entry costs too many exact solves.
@@ -24,30 +24,34 @@ _SKEW_STEP = 1e-2
 _SKEW_TOLERANCE = 0.1
 
 
-def differences(subject: Subject, case: Case) -> Iterator[Outcome]:
+def differences(runner: LayerRunner, case: Case) -> Iterator[Outcome]:
     """Entry by entry, on the member that is farthest from a change of active set."""
-    if case.exact.degenerate.all():
-        for name in differentiated(subject, case):
+    if not case.firm.any():
+        for name in differentiated(runner, case):
             yield Outcome(_CHECK, name, Verdict.INCONCLUSIVE, NOT_UNIQUE)
         return
     single = case.firmest
-    batched = replace(single, qp=_batch_of_one(single), cotangent=single.cotangent[None])
-    seen = observe(subject, batched)
+    batched = replace(
+        single, qp=each_changed(single.qp, lambda x: x[None]), cotangent=single.cotangent[None]
+    )
+    seen = observe(runner, batched)
     excused = bool(delicate(batched, seen.z))
     for name, gradient in gradients_of(seen, batched).items():
-        outcome = _compare(subject, single, name, gradient[0])
+        if case.is_sparse(name):
+            yield Outcome(
+                _CHECK, name, Verdict.INCONCLUSIVE, "a sparse input's entries are not moved"
+            )
+            continue
+        outcome = _compare(runner, single, name, gradient[0])
         if excused and outcome.verdict == Verdict.FAIL:
             outcome = Outcome(_CHECK, name, Verdict.INCONCLUSIVE, "the problem is too near a kink")
         yield outcome
-    if (raw := seen.gradients.get("Q")) is not None and raw.isfinite().all():
-        yield _symmetry(subject, single, raw[0])
+    raw = None if case.is_sparse("Q") else seen.gradients.get("Q")
+    if raw is not None and raw.isfinite().all():
+        yield _symmetry(runner, single, raw[0])
 
 
-def _batch_of_one(single: Case) -> QP:
-    return QP(**{name: tensor[None] for name, tensor in single.qp.present().items()})
-
-
-def _compare(subject: Subject, case: Case, name: str, gradient: Tensor) -> Outcome:
+def _compare(runner: LayerRunner, case: Case, name: str, gradient: Tensor) -> Outcome:
     entries = _entries(case, name)
     if not entries:
         return Outcome(_CHECK, name, Verdict.INCONCLUSIVE, f"{name} has no finite entry to move")
@@ -59,7 +63,7 @@ def _compare(subject: Subject, case: Case, name: str, gradient: Tensor) -> Outco
         case.stencils[name] = choose_steps(case.exact, case.cotangent, name, entries, precision)
     stencil = case.stencils[name]
     try:
-        slope, uncertainty = stencil.differentiate(subject.solve, noise_limit=case.tolerance)
+        slope, uncertainty = stencil.differentiate(runner.solve, noise_limit=case.tolerance)
     except LayerFault as fault:
         if not fault.is_exception:
             raise
@@ -91,7 +95,7 @@ def _entries(case: Case, name: str) -> list[Entry]:
     return [tuple(index) for index in indices.tolist()]
 
 
-def _symmetry(subject: Subject, case: Case, gradient: Tensor) -> Outcome:
+def _symmetry(runner: LayerRunner, case: Case, gradient: Tensor) -> Outcome:
     """A skew part is right only if the forward pass responds to it, as `linalg.solve` does."""
     skew = (gradient - gradient.mT) / 2
     size = max(gradient.abs().max(), case.floors["Q"])
@@ -99,7 +103,7 @@ def _symmetry(subject: Subject, case: Case, gradient: Tensor) -> Outcome:
         return judge("symmetry", "Q", share, case.tolerance, "")
     move = skew / skew.abs().max() * _SKEW_STEP * torch.linalg.eigvalsh(case.qp.Q).median()
     try:
-        up, down = subject.solve(displace(case.qp, "Q", torch.stack((move, -move))))
+        up, down = runner.solve(displace(case.qp, "Q", torch.stack((move, -move))))
     except LayerFault as fault:
         if not fault.is_exception:
             raise

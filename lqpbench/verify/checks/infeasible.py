@@ -10,21 +10,24 @@ from lqpbench.verify.checks.outcome import Outcome, gradients_of, observe
 from lqpbench.verify.findings import Verdict
 from lqpbench.verify.oracles.exact import relative_error
 from lqpbench.verify.oracles.residuals import infeasibility
-from lqpbench.verify.running.subject import LayerFault, Observation, Subject
+from lqpbench.verify.running.runner import LayerFault, LayerRunner, Observation
 
-_REMEDY = "Raise, warn, return NaN for that member, or mask it by giving it zero gradient."
+_REMEDY = (
+    "Raise, warn, return NaN for that member, or give it zero gradient. If the layer is only for "
+    "feasible problems, declare Capabilities(feasible_only=True), or use --skip infeasible."
+)
 _NUMBER = re.compile(r"\s*[-+]?(\d[\d.]*(e[-+]?\d+)?|\b(nan|inf)\b)")
 
 
-def infeasible(subject: Subject, case: Case) -> Iterator[Outcome]:
+def infeasible(runner: LayerRunner, case: Case) -> Iterator[Outcome]:
     """Only silence fails. `case` mixes feasible members with infeasible ones."""
     feasible = case.exact.certified
     if feasible.all() or not feasible.any():
         return
     healthy = case.members(feasible)
-    usual = observe(subject, healthy)
+    usual = observe(runner, healthy)
     try:
-        seen = observe(subject, case)
+        seen = observe(runner, case)
     except LayerFault as fault:
         yield _outcome(Verdict.PASS if fault.is_exception else Verdict.FAIL, str(fault))
         return
@@ -47,7 +50,7 @@ def _spoils_the_rest(case: Case, healthy: Case, seen: Observation, usual: Observ
     floors, after = healthy.floors, gradients_of(seen, case)
     errors = [relative_error(seen.z[feasible], usual.z, exact.sizes["z"])]
     for name, before in gradients_of(usual, healthy).items():
-        if before.isfinite().all():
+        if name in after and before.isfinite().all():
             errors.append(relative_error(after[name][feasible], before, floors[name]))
     return max(errors) > 2 * case.tolerance
 

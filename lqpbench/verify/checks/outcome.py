@@ -9,7 +9,7 @@ from torch import Tensor
 from lqpbench.verify.cases import Case
 from lqpbench.verify.findings import Verdict
 from lqpbench.verify.oracles.exact import comparable, entry_errors
-from lqpbench.verify.running.subject import LayerFault, Observation, Subject
+from lqpbench.verify.running.runner import LayerFault, LayerRunner, Observation
 
 
 @dataclass(frozen=True)
@@ -33,36 +33,38 @@ class Outcome:
         return self.check, self.input
 
 
-Examination = Callable[[Subject, Case], Iterable[Outcome]]
+Examination = Callable[[LayerRunner, Case], Iterable[Outcome]]
 
 
-def examine(examination: Examination, subject: Subject, case: Case) -> list[Outcome]:
+def examine(examination: Examination, runner: LayerRunner, case: Case) -> list[Outcome]:
     """The examination's outcomes, ending in a failure of "runs" if the layer gave no answer."""
     outcomes: list[Outcome] = []
     try:
-        outcomes.extend(examination(subject, case))
+        outcomes.extend(examination(runner, case))
     except LayerFault as fault:
         outcomes.append(Outcome("runs", "", Verdict.FAIL, str(fault), fault=fault.kind))
     return outcomes
 
 
-def differentiated(subject: Subject, case: Case) -> tuple[str, ...]:
+def differentiated(runner: LayerRunner, case: Case) -> tuple[str, ...]:
     """The inputs that the case has and that the layer differentiates."""
-    return tuple(name for name in case.qp.present() if name in subject.capabilities.gradients)
+    offered = runner.capabilities.gradients
+    return tuple(name for name in case.qp.present() if name in offered and name in case.wanted)
 
 
-def observe(subject: Subject, case: Case, cotangent: Tensor | None = None) -> Observation:
+def observe(runner: LayerRunner, case: Case, cotangent: Tensor | None = None) -> Observation:
     """Run the layer with every gradient that it offers."""
     weights = case.cotangent if cotangent is None else cotangent
-    return subject.run(case.qp, weights, differentiated(subject, case))
+    return runner.run(case.qp, weights, differentiated(runner, case))
 
 
 def gradients_of(seen: Observation, case: Case) -> dict[str, Tensor]:
-    """The layer's gradients in the oracle's convention."""
+    """The layer's gradients in the oracle's convention, apart from those that are not unique."""
     inputs = case.qp.present()
     return {
         name: comparable(name, gradient, inputs[name]).double()
         for name, gradient in seen.gradients.items()
+        if case.has_gradient(name)
     }
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lqpbench.qp.problem import QP
 from lqpbench.verify.oracles.exact import ExactSolution, solve_exact
+from lqpbench.verify.oracles.forms import each_changed
 
 Entry = tuple[int, ...]
 
@@ -59,7 +60,7 @@ class Stencil:
 
 def displace(qp: QP, name: str, moves: Tensor) -> QP:
     """A batch of copies of an unbatched problem, each with one of `moves` added to `name`."""
-    copies = {key: value.expand(len(moves), *value.shape) for key, value in qp.present().items()}
+    copies = each_changed(qp, lambda numbers: numbers.expand(len(moves), *numbers.shape)).present()
     return QP(**copies | {name: copies[name] + moves})
 
 

@@ -1,5 +1,6 @@
 """Sparse inputs. Each is a pattern and its values, and its gradient is that of the values."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,6 +17,17 @@ def is_torch_sparse(value: Any) -> bool:
 def with_patterns(qp: QP) -> QP:
     """The problem, with each of torch's sparse tensors as a `Sparse`."""
     return QP(*(from_torch(x.detach()) if is_torch_sparse(x) else x for x in qp))  # type: ignore[union-attr, arg-type]
+
+
+def changed(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """An input in the same form, with `change` applied to its numbers."""
+    return (
+        Sparse(value.pattern, change(value.values)) if isinstance(value, Sparse) else change(value)
+    )
+
+
+def each_changed(qp: QP, change: Callable[[Tensor], Tensor]) -> QP:
+    return QP(**{name: changed(value, change) for name, value in qp.present().items()})
 
 
 def comparable(name: str, gradient: Tensor | None, given: Any) -> Tensor:
@@ -51,7 +63,7 @@ def on_pattern(gradient: Tensor, given: Sparse) -> Tensor:
 
 def _find(pattern: Pattern, places: Tensor) -> tuple[Tensor, Tensor]:
     """Each place's slot in the pattern, or else slot 0, and whether it is there."""
-    known = torch.nn.functional.pad(pattern.places(), (0, 1), value=torch.iinfo(torch.int64).max)
+    known = torch.cat((pattern.places(), torch.tensor([pattern.shape[0] * pattern.shape[1]])))
     slots = torch.searchsorted(known, places)
     found = known[slots] == places
     return slots * found, found

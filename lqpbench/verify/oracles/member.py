@@ -127,7 +127,8 @@ def members(qp: QP) -> Iterator[Member]:
     keep_sparse = _is_sparse(qp)
     if keep_sparse:
         absent |= dict.fromkeys("GA", sparse.csr_array((0, n)))
-    data, places = absent, {}
+    data = absent
+    places: dict[str, int] = {}
     for index in np.ndindex(*qp.batch_shape):
         for name, array in arrays.items():
             own = array[own_index(index, leading[name])]

@@ -17,10 +17,14 @@ from torch import Tensor
 
 from lqpbench.adapters.protocol import Adapter, Layer
 from lqpbench.qp.errors import SolveError
+from lqpbench.qp.matrices import Sparse, as_coo
 from lqpbench.qp.problem import QP
+from lqpbench.verify.oracles.forms import on_pattern
 
 _REFUSALS = (NotImplementedError, ValueError, TypeError, AssertionError)
 _LONGEST_MESSAGE = 300
+
+Given = NDArray | Sparse
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,23 @@ class Request:
         interlude: other inputs, to solve between the forward and the backward pass.
     """
 
-    inputs: dict[str, NDArray]
+    inputs: dict[str, Given]
     cotangent: NDArray
     wrt: tuple[str, ...]
     tol: float | None
-    interlude: dict[str, NDArray] | None = None
+    interlude: dict[str, Given] | None = None
+
+    def layout(self) -> tuple[Any, ...]:
+        """What a layer may be built for: all but the finite numbers."""
+        return self.tol, *(
+            (
+                name,
+                x.shape,
+                x.dtype,
+                (x.pattern.places().numpy() if isinstance(x, Sparse) else np.isinf(x)).tobytes(),
+            )
+            for name, x in self.inputs.items()
+        )
 
 
 @dataclass
@@ -90,8 +106,7 @@ class Probe:
         return reply
 
     def _layer(self, request: Request) -> Layer:
-        layout = [(x.shape, x.dtype, np.isinf(x).tobytes()) for x in request.inputs.values()]
-        key = (list(request.inputs), layout, request.tol)
+        key = request.layout()
         if self._built is None or self._built[0] != key:
             self._built = key, self._adapter.build(QP(**_leaves(request.inputs, ())), request.tol)
         return self._built[1]
@@ -107,15 +122,20 @@ def _backward(z: Tensor, inputs: dict[str, Tensor], request: Request, reply: Rep
     leaves = [inputs[name] for name in request.wrt]
     gradients = torch.autograd.grad(z, leaves, cotangent, allow_unused=True)
     for name, gradient in zip(request.wrt, gradients, strict=True):
-        reply.gradients[name] = None if gradient is None else _array(gradient.to_dense())
+        if gradient is not None:
+            given = request.inputs[name]
+            own = on_pattern(gradient, given) if isinstance(given, Sparse) else gradient.to_dense()
+            reply.gradients[name] = _array(own)
     if _differs(cotangent, before):
         reply.modified.append("the cotangent")
 
 
-def _leaves(arrays: Mapping[str, NDArray], wrt: tuple[str, ...]) -> dict[str, Tensor]:
+def _leaves(arrays: Mapping[str, Given], wrt: tuple[str, ...]) -> dict[str, Tensor]:
     return {
-        name: torch.from_numpy(array.copy()).requires_grad_(name in wrt)
-        for name, array in arrays.items()
+        name: (
+            as_coo(x).clone() if isinstance(x, Sparse) else torch.from_numpy(x.copy())
+        ).requires_grad_(name in wrt)
+        for name, x in arrays.items()
     }
 
 
@@ -123,7 +143,9 @@ def _array(tensor: Tensor) -> NDArray:
     return tensor.detach().to("cpu", torch.float64).numpy().copy()
 
 
-def _differs(tensor: Tensor, original: NDArray) -> bool:
+def _differs(tensor: Tensor, original: Given) -> bool:
+    if isinstance(original, Sparse):
+        return not torch.equal(on_pattern(tensor, original), original.values)
     return not np.array_equal(_array(tensor), original)
 
 

@@ -2,16 +2,18 @@
 
 from dataclasses import replace
 
+from lqpbench.qp.matrices import values_of
 from lqpbench.qp.problem import QP
 from lqpbench.verify.checks.outcome import Outcome
 from lqpbench.verify.findings import Verdict
-from lqpbench.verify.plan import BLOCKS
-from lqpbench.verify.records import Record, answered_cases
+from lqpbench.verify.plans.planted import BLOCKS
+from lqpbench.verify.plans.records import Record, answered_cases
 
 _UNBATCHED = "no batch dimension"
 _DECLARATIONS = {
     **{f"{block} given": "inputs=..." for block in BLOCKS},
     "float32": 'dtypes=("float64",)',
+    "float64": 'dtypes=("float32",)',
     "infinite bounds": "infinite_bounds=False",
     "a shared input": "shared_inputs=False",
     **{f"{name} shared": "shared_inputs=False" for name in QP._fields},
@@ -58,7 +60,7 @@ def _traits(qp: QP) -> list[str]:
         **{f"{block} given": block in inputs for block in BLOCKS},
         **{f"{block} absent": block not in inputs for block in BLOCKS},
         str(qp.Q.dtype).removeprefix("torch."): True,
-        "infinite bounds": any(tensor.isinf().any() for tensor in inputs.values()),
+        "infinite bounds": any(values_of(x).isinf().any() for x in inputs.values()),
         "a shared input": bool(qp.shared()),
         **{f"{name} shared": True for name in qp.shared()},
     }

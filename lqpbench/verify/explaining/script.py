@@ -12,10 +12,13 @@ from typing import Any
 from torch import Tensor
 
 from lqpbench.adapters.protocol import Capabilities
+from lqpbench.qp.matrices import Sparse, as_coo
+from lqpbench.qp.problem import QP
 from lqpbench.verify.cases import Case
 from lqpbench.verify.checks.outcome import Examination, Outcome
 
 _MOST_SHOWN = 150
+_MOST_WRAPPED = 2000
 
 _SCRIPT = '''\
 """Repeats a failed check of a QP layer, and exits with status 1 for as long as it fails.
@@ -37,7 +40,7 @@ def tensor(values):
     return torch.tensor(values, dtype=torch.{dtype})
 
 
-LAYER = {layer!r}
+{helpers}LAYER = {layer!r}
 qp = QP(
 {inputs}
 )
@@ -55,7 +58,7 @@ def check(layer):
         input={input!r},
         tolerance={tolerance!r},
         tol={tol!r},
-        timeout={timeout!r},{capabilities}
+        timeout={timeout!r},{gradients}{capabilities}
     )
 
 
@@ -68,6 +71,13 @@ if __name__ == "__main__":
     print(finding.verdict.upper(), finding)
     sys.exit(finding.verdict != "pass")
 '''
+
+_SPARSE = """\
+def sparse(indices, values, shape):
+    return torch.sparse_coo_tensor(indices, tensor(values), shape, check_invariants=True)
+
+
+"""
 
 
 @dataclass(frozen=True)
@@ -105,7 +115,10 @@ def _address(module: Any, attribute: str) -> str | None:
 
 def describe_example(case: Case, outcome: Outcome) -> str:
     arrays = {**case.qp.present(), "cotangent": case.cotangent}
-    if sum(array.numel() for array in arrays.values()) > _MOST_SHOWN:
+    if (
+        any(map(case.is_sparse, arrays))
+        or sum(array.shape.numel() for array in arrays.values()) > _MOST_SHOWN
+    ):
         lines = [f"{case.count} member(s) of {case.qp.n} variables; the script holds the data"]
     else:
         lines = [f"{name} = {_values(array)}" for name, array in arrays.items()]
@@ -113,11 +126,12 @@ def describe_example(case: Case, outcome: Outcome) -> str:
 
 
 def write_script(origin: Origin, examination: Examination, case: Case, outcome: Outcome) -> str:
-    inputs = [f"{name}=tensor({_literal(x)})," for name, x in case.qp.present().items()]
+    inputs = [f"{name}={_expression(x)}," for name, x in case.qp.present().items()]
     # The numbers are made floats, because NumPy's print as calls that the script cannot make.
     return _SCRIPT.format(
         comment=textwrap.indent(textwrap.fill(f"Seen: {outcome.message}", 96), "# "),
         dtype=case.dtype,
+        helpers=_SPARSE if any("sparse(" in each for each in inputs) else "",
         layer=origin.address,
         inputs=textwrap.indent("\n".join(inputs), "    "),
         cotangent=_literal(case.cotangent),
@@ -127,6 +141,7 @@ def write_script(origin: Origin, examination: Examination, case: Case, outcome: 
         tolerance=float(case.tolerance),
         tol=None if origin.tol is None else float(origin.tol),
         timeout=float(origin.timeout),
+        gradients=f"\n        gradients={case.wanted!r}," * (case.wanted != QP._fields),
         capabilities=_capabilities_argument(origin.capabilities),
     )
 
@@ -140,7 +155,21 @@ def _capabilities_argument(capabilities: Capabilities | None) -> str:
     return textwrap.indent("\n".join(["", "capabilities={", *lines, "},"]), " " * 8)
 
 
+def _expression(value: Tensor | Sparse) -> str:
+    """A large matrix that is mostly zeros is written by its entries."""
+    if isinstance(value, Sparse):
+        listed, suffix = as_coo(value), ""
+    elif value.numel() > max(_MOST_WRAPPED, 10 * int(value.count_nonzero())):
+        listed, suffix = value.to_sparse(), ".to_dense()"
+    else:
+        return f"tensor({_literal(value)})"
+    indices, values = listed.indices().tolist(), _literal(listed.values())
+    return f"sparse({indices}, {values}, {tuple(value.shape)}){suffix}"
+
+
 def _literal(tensor: Tensor) -> str:
+    if tensor.numel() > _MOST_WRAPPED:
+        return repr(_values(tensor))
     return pprint.pformat(_values(tensor), width=84, compact=True).replace("\n", "\n    ")
 
 

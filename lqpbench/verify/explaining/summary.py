@@ -1,15 +1,17 @@
 """From the outcomes on many problems to one finding for each check and input."""
 
+from collections.abc import Collection
 from typing import Any
 
 from lqpbench.qp.problem import QP
 from lqpbench.verify.cases import Case
 from lqpbench.verify.checks.outcome import Examination, Outcome, examine
+from lqpbench.verify.explaining.script import Origin, describe_example, write_script
+from lqpbench.verify.explaining.shrink import shrink
+from lqpbench.verify.explaining.weighing import weigh
 from lqpbench.verify.findings import CHECKS, Finding, Verdict
-from lqpbench.verify.records import Record, gave_up
-from lqpbench.verify.running.subject import Subject
-from lqpbench.verify.script import Origin, describe_example, write_script
-from lqpbench.verify.shrink import shrink
+from lqpbench.verify.plans.records import Record, gave_up
+from lqpbench.verify.running.runner import LayerRunner
 
 _PER_INPUT = ("gradient", "finite-differences", "shared", "linearity")
 _INPUTS = {
@@ -26,11 +28,21 @@ _MOST_CALLS = 600
 class Summariser:
     """Shrinks each failure, starting from a problem shrunk earlier if that fails too."""
 
-    def __init__(self, subject: Subject, origin: Origin, records: list[Record]) -> None:
-        self._subject, self._origin, self._records = subject, origin, records
-        self._stopped = gave_up(subject)
+    def __init__(
+        self,
+        runner: LayerRunner,
+        origin: Origin,
+        records: list[Record],
+        *,
+        planted: bool,
+        skip: Collection[str],
+        naming_hint: str,
+    ) -> None:
+        self._planted, self._skip, self._naming_hint = planted, skip, naming_hint
+        self._runner, self._origin, self._records = runner, origin, records
+        self._stopped = gave_up(runner)
         self._shrunk: list[Case] = []
-        self._last_call = subject.calls + _MOST_CALLS
+        self._last_call = runner.calls + _MOST_CALLS
         self._outcomes: dict[tuple[Examination, Case], list[Outcome]] = {}
 
     def findings(self) -> tuple[Finding, ...]:
@@ -38,14 +50,17 @@ class Summariser:
         return tuple(self._finding(*key) for key in keys) + self._left_out()
 
     def _finding(self, check: str, name: str) -> Finding:
+        if check in self._skip:
+            return Finding(check=check, input=name, verdict=Verdict.SKIPPED, message="as asked")
         own = [each for each in self._records if each.outcome.key == (check, name)]
         passed, failed, refused, undecided = (
-            [each for each in own if each.outcome.verdict == verdict] for verdict in Verdict
+            [each for each in own if each.outcome.verdict == verdict]
+            for verdict in (Verdict.PASS, Verdict.FAIL, *_UNJUDGED)
         )
         common: dict[str, Any] = {"check": check, "input": name, "undecided": len(undecided)}
         common |= {"compared": len(passed) + len(failed), "failed": len(failed)}
         if failed:
-            return Finding(**common, **self._failure(failed))
+            return Finding(**common, **self._failure(failed, passed))
         if passed:
             return Finding(**common, **_success([each.outcome for each in passed], len(undecided)))
         if unjudged := undecided or refused:
@@ -68,14 +83,14 @@ class Summariser:
             findings.append(Finding(check="runs", input=label, verdict=verdict, message=message))
         return tuple(findings)
 
-    def _failure(self, failed: list[Record]) -> dict[str, Any]:
+    def _failure(self, failed: list[Record], passed: list[Record]) -> dict[str, Any]:
         # The first problem is large enough to show a pattern, and the shrunk one is easy to read.
         first = failed[0]
         case, outcome = self._smallest(first)
         return {
             "verdict": Verdict.FAIL,
             "message": f"on {first.case.label}, {first.outcome.message}",
-            "diagnosis": first.outcome.diagnose(),
+            "diagnosis": weigh(failed, passed, self._planted),
             "error": first.outcome.error,
             "tolerance": first.outcome.tolerance,
             "example": describe_example(case, outcome),
@@ -97,24 +112,27 @@ class Summariser:
         if not (case := next(filter(fails, earlier), None)):
             case = record.case
             if not self._spent():
-                self._shrunk.append(case := shrink(case, fails))
+                self._shrunk.append(case := shrink(case, fails, members_only=not self._planted))
         return case, found[case]
 
     def _examine(self, examination: Examination, case: Case) -> list[Outcome]:
         if (examination, case) not in self._outcomes and not self._spent():
-            self._outcomes[examination, case] = examine(examination, self._subject, case)
+            self._outcomes[examination, case] = examine(examination, self._runner, case)
         return self._outcomes.get((examination, case), [])
 
     def _spent(self) -> bool:
-        subject = self._subject
-        return subject.hung or subject.crashes >= _MOST_CRASHES or subject.calls > self._last_call
+        runner = self._runner
+        return runner.hung or runner.crashes >= _MOST_CRASHES or runner.calls > self._last_call
 
     def _why_untried(self, check: str, name: str) -> tuple[Verdict, str]:
-        offers = self._subject.capabilities
+        offers = self._runner.capabilities
         if name in QP._fields and name not in offers.inputs:
-            return Verdict.UNSUPPORTED, "the layer does not take that input"
+            hint = f". {self._naming_hint}" if self._naming_hint else ""
+            return Verdict.UNSUPPORTED, f"the layer does not take that input{hint}"
         if name in QP._fields and name not in offers.gradients:
             return Verdict.UNSUPPORTED, "the layer does not offer that gradient"
+        if check == "infeasible" and offers.feasible_only:
+            return Verdict.UNSUPPORTED, "the layer declares that it is for feasible problems only"
         takes = set(offers.inputs)
         if check == "infeasible" and not (takes & {"G", "A"} or takes >= {"lb", "ub"}):
             return Verdict.UNSUPPORTED, "the layer takes no constraints that could conflict"

@@ -18,8 +18,11 @@ _EASY_MARGIN = 0.02
 _EASY_CONDITION = 300.0
 
 
-def shrink(case: Case, fails: Callable[[Case], bool]) -> Case:
-    """The smallest variant of `case` that was found to fail."""
+def shrink(case: Case, fails: Callable[[Case], bool], members_only: bool) -> Case:
+    """The smallest variant of `case` that was found to fail.
+
+    A layer may rely on anything in a user's own problems, so there only members are dropped.
+    """
     margin, condition = _difficulty(case)
     margin, condition = min(margin / 2, _EASY_MARGIN), max(condition * 2, _EASY_CONDITION)
     solvable, trials = bool(case.exact.certified.all()), 0
@@ -33,10 +36,12 @@ def shrink(case: Case, fails: Callable[[Case], bool]) -> Case:
         fair = own_margin >= margin and own_condition <= condition
         return fair and bool(candidate.exact.certified.all()) == solvable and fails(candidate)
 
-    for step in (_members, _blocks, _variables, _rows, _variables, _blocks):
+    steps = (_members, _blocks, _variables, _rows, _variables, _blocks)
+    for step in steps[:1] if members_only else steps:
         while smaller := next(filter(accept, step(case)), None):
             case = smaller
-    return next(filter(accept, (_rounded(case, digits) for digits in (1, 2, 4))), case)
+    rounded = (_rounded(case, digits) for digits in (1, 2, 4))
+    return case if members_only else next(filter(accept, rounded), case)
 
 
 def _difficulty(case: Case) -> tuple[float, float]:

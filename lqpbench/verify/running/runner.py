@@ -6,16 +6,17 @@ from typing import Any
 
 import cloudpickle
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from lqpbench.adapters.protocol import Adapter, Capabilities
 from lqpbench.processes import launching
 from lqpbench.processes.child import Child, ChildFailure
+from lqpbench.qp.matrices import Sparse
 from lqpbench.qp.problem import QP
-from lqpbench.verify.running.probe import Probe, Reply, Request
+from lqpbench.verify.running.probe import Given, Probe, Reply, Request
 
-_SECOND_OPINION_SECONDS = 20.0
+# A call that may be compiling gets this many timeouts, but at most this many seconds more.
+_PATIENCE, _MOST_EXTRA_SECONDS = 10, 180.0
 # No solver gets further than this in float32.
 _FLOAT32_TOL = 1e-5
 
@@ -42,7 +43,7 @@ class Observation:
     reply: Reply
 
 
-class Subject:
+class LayerRunner:
     """Runs the layer in a forked process if it can, else in a fresh one, else in this one."""
 
     def __init__(
@@ -56,6 +57,9 @@ class Subject:
         self.capabilities = capabilities
         self.calls, self.crashes, self.hung = 0, 0, False
         self._adapter, self._tol, self._timeout = adapter, tol, timeout
+        self._first_timeout = min(_PATIENCE * timeout, timeout + _MOST_EXTRA_SECONDS)
+        # The kinds of call made since the layer showed that a first call is slow; None before.
+        self._compiled: set[Any] | None = None
         self._probe = Probe(adapter)
         self._process: Child | None = None
         if isolate and can_fork():
@@ -93,26 +97,33 @@ class Subject:
         self.calls += 1
         if self._process is None:
             return self._probe.run(request)
+        kind = request.layout(), request.wrt
+        may_compile = self._compiled is not None and kind not in self._compiled
+        timeout = self._first_timeout if may_compile else self._timeout
         try:
-            return self._process.call("run", request, timeout=self._timeout)
+            reply = self._process.call("run", request, timeout=timeout)
         except ChildFailure as failure:
             if failure.status != "timeout":
                 self.crashes += 1
+                self._compiled = None if self._compiled is None else set()
                 raise LayerFault(failure.status, f"it crashed: {failure.reason}") from None
-            if reply := self._second_opinion(request):
-                return reply
+            if self._compiled is None:
+                return self._ask_patiently(request)
             self.hung = True
-            raise LayerFault("timeout", f"it hung: {failure.reason}") from None
+            reason = f"it hung: no answer within {self._timeout:g} s"
+            if may_compile:
+                reason += f", nor in the {timeout:g} s that a first call gets to compile"
+            raise LayerFault("timeout", reason) from None
+        if self._compiled is not None:
+            self._compiled.add(kind)
+        return reply
 
-    def _second_opinion(self, request: Request) -> Reply | None:
-        """A thread pool that a fork left without threads hangs, which is no fault of the layer."""
-        if not (self._process and self._process.forks) or (fresh := self._fresh_process()) is None:
-            return None
-        self._process = fresh
-        try:
-            return fresh.call("run", request, timeout=min(self._timeout, _SECOND_OPINION_SECONDS))
-        except ChildFailure:
-            return None
+    def _ask_patiently(self, request: Request) -> Reply:
+        """Compiling is no fault of the layer, nor is a thread pool that a fork left empty."""
+        if self._process and self._process.forks:
+            self._process = self._fresh_process() or self._process
+        self._compiled = set()
+        return self._ask(request)
 
     def _fresh_process(self) -> Child | None:
         """None if the layer cannot travel there."""
@@ -133,5 +144,5 @@ def _unpack(adapter: bytes) -> Any:
     return Probe(pickle.loads(adapter))
 
 
-def _arrays(qp: QP) -> dict[str, NDArray]:
-    return {name: tensor.numpy() for name, tensor in qp.present().items()}
+def _arrays(qp: QP) -> dict[str, Given]:
+    return {name: x if isinstance(x, Sparse) else x.numpy() for name, x in qp.present().items()}

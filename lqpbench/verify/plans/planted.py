@@ -81,7 +81,8 @@ class Planner:
         yield from ((answers, case) for case in self._varied(blocks))
         if "float64" in self.capabilities.dtypes:
             yield differences, self._case("a single problem", blocks, n=5, inequalities=2, batch=1)
-        yield from ((infeasible, case) for case in self._infeasible(blocks))
+        if not self.capabilities.feasible_only:
+            yield from ((infeasible, case) for case in self._infeasible(blocks))
 
     def _varied(self, blocks: Blocks) -> Iterator[Case]:
         inputs = self._recipe(blocks).inputs

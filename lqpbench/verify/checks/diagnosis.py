@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lqpbench.qp.matrices import values_of
 from lqpbench.qp.problem import RANKS
 from lqpbench.verify.cases import Case
+from lqpbench.verify.findings import WRONG_Z
 from lqpbench.verify.oracles.exact import entry_errors, relative_error
-from lqpbench.verify.running.subject import Observation
+from lqpbench.verify.running.runner import Observation
 
 _LOOSE_SOLVER = 0.05
-_LOOSE_ADVICE = "a loose tolerance, or a ridge? Tighten it, or declare Capabilities(accuracy=...)."
+LOOSE_ADVICE = "a loose tolerance, or a ridge? Tighten it, or declare Capabilities(accuracy=...)."
 _MOST_MEMBERS = 16
 
 
@@ -44,23 +46,25 @@ def diagnose_solution(case: Case, z: Tensor) -> str:
         if evidence.matches(relaxed.exact.z):
             return f"z solves the problem without {' and '.join(names)}: ignored?"
     error = case.exact.solution_error(z).max()
-    return f"z is off by {error:.1g}: {_LOOSE_ADVICE}" if error < _LOOSE_SOLVER else ""
+    return f"z is off by {error:.1g}: {LOOSE_ADVICE}" if error < _LOOSE_SOLVER else ""
 
 
 def diagnose_gradient(case: Case, name: str, seen: Observation, actual: Tensor) -> str:
     """The likely cause of a wrong gradient of `name`, or "" if it follows no pattern."""
-    subject = f"gradient of {name}"
+    what = f"gradient of {name}"
     if seen.reply.detached:
         return "z does not require grad: detached, or computed outside autograd?"
+    if case.exact.is_far(seen.z).any():
+        return WRONG_Z
     if seen.gradients[name] is None:
-        return f"{subject} is None. If that is meant, declare Capabilities(gradients=...)."
+        return f"{what} is None. If that is meant, declare Capabilities(gradients=...)."
     if not actual.isfinite().all():
-        return _not_finite(case, subject)
+        return _not_finite(case, what)
     expected, floor = case.gradients, case.floors[name]
     evidence = _Evidence(case, name, actual, expected[name], floor)
     for other, gradient in expected.items():
         if other != name and (evidence.matches(gradient) or evidence.matches(-gradient)):
-            return f"{subject} is the one that belongs to {other}: swapped?"
+            return f"{what} is the one that belongs to {other}: swapped?"
     patterns: tuple[Callable[[_Evidence, str], str], ...] = (
         _zero,
         _averaged,
@@ -71,35 +75,36 @@ def diagnose_gradient(case: Case, name: str, seen: Observation, actual: Tensor) 
         _inactive,
         _one_entry,
     )
-    for pattern in patterns:
-        if found := pattern(evidence, subject):
+    of_any_layout = (_zero, _averaged, _one_member, _one_factor)
+    for pattern in of_any_layout if case.is_sparse(name) else patterns:
+        if found := pattern(evidence, what):
             return found
     if case.exact.solution_error(seen.z).max() > case.tolerance:
-        return "z is wrong too: mend the forward pass first."
+        return WRONG_Z
     error = relative_error(actual, expected[name], floor)
-    return f"{subject} is off by {error:.1g}: {_LOOSE_ADVICE}" if error < _LOOSE_SOLVER else ""
+    return f"{what} is off by {error:.1g}: {LOOSE_ADVICE}" if error < _LOOSE_SOLVER else ""
 
 
-def _not_finite(case: Case, subject: str) -> str:
-    if any(tensor.isinf().any() for tensor in case.qp.present().values()):
-        return f"{subject} is not finite, and a bound is infinite: zero times infinity?"
-    return f"{subject} holds NaN or infinity: a division by zero, or a singular system?"
+def _not_finite(case: Case, what: str) -> str:
+    if any(values_of(x).isinf().any() for x in case.qp.present().values()):
+        return f"{what} is not finite, and a bound is infinite: zero times infinity?"
+    return f"{what} holds NaN or infinity: a division by zero, or a singular system?"
 
 
-def _zero(evidence: _Evidence, subject: str) -> str:
-    return "" if evidence.actual.any() else f"{subject} is all zero: never computed?"
+def _zero(evidence: _Evidence, what: str) -> str:
+    return "" if evidence.actual.any() else f"{what} is all zero: never computed?"
 
 
-def _averaged(evidence: _Evidence, subject: str) -> str:
+def _averaged(evidence: _Evidence, what: str) -> str:
     count = evidence.case.count
     if count > 1 and evidence.matches(evidence.expected / count):
-        return f"{subject} is 1/{count} of the right one: averaged over a batch of {count}?"
+        return f"{what} is 1/{count} of the right one: averaged over a batch of {count}?"
     if count > 1 and evidence.matches(evidence.expected * count):
-        return f"{subject} is {count} times the right one: summed twice over a batch of {count}?"
+        return f"{what} is {count} times the right one: summed twice over a batch of {count}?"
     return ""
 
 
-def _one_member(evidence: _Evidence, subject: str) -> str:
+def _one_member(evidence: _Evidence, what: str) -> str:
     case, name = evidence.case, evidence.name
     if name not in case.qp.shared():
         return ""
@@ -107,11 +112,11 @@ def _one_member(evidence: _Evidence, subject: str) -> str:
         only = torch.zeros_like(case.cotangent)
         only[member] = case.cotangent[member]
         if evidence.matches(case.exact.gradients(only, [name])[name]):
-            return f"{subject} is that of member {member} alone: not summed over the batch?"
+            return f"{what} is that of member {member} alone: not summed over the batch?"
     return ""
 
 
-def _mixed_members(evidence: _Evidence, subject: str) -> str:
+def _mixed_members(evidence: _Evidence, what: str) -> str:
     actual, expected = evidence.actual, evidence.expected
     if actual.ndim == RANKS.get(evidence.name, 1) or not 1 < len(actual) <= _MOST_MEMBERS:
         return ""
@@ -119,38 +124,38 @@ def _mixed_members(evidence: _Evidence, subject: str) -> str:
     if not evidence.matches(expected[source]):
         return ""
     member = int((actual - expected).flatten(1).abs().amax(-1).argmax())
-    return f"{subject} of member {member} is that of member {int(source[member])}: mixed up?"
+    return f"{what} of member {member} is that of member {int(source[member])}: mixed up?"
 
 
-def _one_factor(evidence: _Evidence, subject: str) -> str:
+def _one_factor(evidence: _Evidence, what: str) -> str:
     actual, expected = evidence.actual, evidence.expected
     if evidence.matches(-expected):
-        return f"{subject} is minus the right one: a wrong sign?"
+        return f"{what} is minus the right one: a wrong sign?"
     factor = (actual * expected).sum() / expected.square().sum()
     if expected.count_nonzero() > 1 and evidence.matches(expected * factor):
-        return f"{subject} is {factor:.5g} times the right one: a stray factor?"
+        return f"{what} is {factor:.5g} times the right one: a stray factor?"
     return ""
 
 
-def _transposed(evidence: _Evidence, subject: str) -> str:
+def _transposed(evidence: _Evidence, what: str) -> str:
     if RANKS[evidence.name] == 2 and evidence.matches(evidence.expected.mT):
-        return f"{subject} is the transpose of the right one."
+        return f"{what} is the transpose of the right one."
     return ""
 
 
-def _inactive(evidence: _Evidence, subject: str) -> str:
+def _inactive(evidence: _Evidence, what: str) -> str:
     wrong = _wrong_entries(evidence)
     if evidence.name in ("G", "h", "lb", "ub") and not evidence.expected[wrong].any():
-        return f"{subject} is not zero where the constraint is inactive: a wrong active set?"
+        return f"{what} is not zero where the constraint is inactive: a wrong active set?"
     return ""
 
 
-def _one_entry(evidence: _Evidence, subject: str) -> str:
+def _one_entry(evidence: _Evidence, what: str) -> str:
     rank, wrong = RANKS[evidence.name], _wrong_entries(evidence)
     wrong = wrong.triu() if evidence.name == "Q" else wrong
     places = {tuple(index[-rank:]) for index in wrong.nonzero().tolist()}
     if len(places) == 1 and evidence.expected.count_nonzero() > 2 * wrong.count_nonzero():
-        return f"{subject} is wrong only in entry {list(places.pop())}: an indexing slip?"
+        return f"{what} is wrong only in entry {list(places.pop())}: an indexing slip?"
     return ""
 
 

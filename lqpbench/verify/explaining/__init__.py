@@ -1,0 +1,1 @@
+"""From what was seen to findings: one verdict, a likely cause, a small example and a script."""
