@@ -169,6 +169,14 @@ def as_singles(_: Any, pointer: Any) -> Any:
 
 
 @intrinsic
+def doubles_at(_: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], ir.DoubleType().as_pointer())
+
+    return _NUMBA_TYPES[Doubles](types.int64), generate
+
+
+@intrinsic
 def reference(_: Any, value: Any) -> Any:
     """A pointer to a copy of `value` on the stack, as Fortran wants. Integers become int32."""
     item = types.int32 if isinstance(value, types.Integer) else value

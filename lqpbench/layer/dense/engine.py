@@ -3,13 +3,14 @@
 import ctypes
 from collections.abc import Sequence
 from functools import cache
-from math import prod
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from lqpbench.layer.addresses import Addresses
 from lqpbench.layer.answer import Answer, Start, empty_answer
+from lqpbench.layer.dense.inverse import may_invert, shared_inverse
 from lqpbench.layer.dense.job import BUDGET, FAILURES, NEXT_MEMBER, NEXT_WORKSPACE, Job
 from lqpbench.layer.dense.workspace import (
     factor_size,
@@ -21,7 +22,6 @@ from lqpbench.layer.gradients import Gradients, matrix_gradient
 from lqpbench.native.buffers import empty_tensor
 from lqpbench.native.library import Kernel, load_kernels
 from lqpbench.native.threads import run_together
-from lqpbench.qp.errors import InputError
 from lqpbench.qp.problem import QP, holds_one_member
 from lqpbench.qp.settings import Settings
 
@@ -36,6 +36,7 @@ _MOST_BYTES_FOR_SHARED_Q = 64 << 20
 # Up to this many entries, summing the members' gradients beats setting up a matrix product.
 _FEW_ENTRIES = 1 << 15
 _MATRICES = {0: "Q", 2: "G", 4: "A"}
+_Counters = ctypes.c_int32 * 4
 
 ENTRIES = (
     f"{__package__}.kernels.forward.solve_members",
@@ -56,7 +57,9 @@ def kept_size(qp: QP, count: int) -> int:
 
 
 def scratch_bytes(qp: QP, count: int) -> int:
-    return workspace_bytes(qp.n, qp.m, qp.m + qp.k) * min(count, torch.get_num_threads())
+    inverts = holds_one_member("Q", qp.Q) and may_invert(qp, count)
+    spaces = workspace_bytes(qp.n, qp.m, qp.m + qp.k) * min(count, torch.get_num_threads())
+    return spaces + inverts * 3 * 8 * qp.n**2
 
 
 def solve(
@@ -69,6 +72,7 @@ def solve(
     call.point_at(answer)
     job.tol, job.max_iter = settings.tolerance(qp.Q.dtype), settings.max_iter
     job.check_convexity = bool(settings.check_convexity)
+    call.share_inverse(qp, is_new=keep and qp.Q.requires_grad)
     if start is not None:
         job.start_z = call.address(start.z.expand_as(answer.z))
         job.start_duals = call.address(start.duals.expand_as(answer.duals))
@@ -88,6 +92,7 @@ def differentiate(
     batch = tuple(answer.z.shape[:-1])
     call = _Call(qp, batch, ridge)
     call.point_at(answer)
+    call.share_inverse(qp, is_new=False)
     job, dtype = call.job, qp.Q.dtype
     job.grad_z, job.grad_duals = call.address(grad_z), call.address(grad_duals)
     # A shared matrix's gradient is one matrix product of the members' vector gradients.
@@ -117,30 +122,31 @@ def _is_worth_a_product(qp: QP, place: int, count: int) -> bool:
     return many and count > 1 and holds_one_member(name, matrix)
 
 
-class _Call:
-    """A `Job`, and the tensors that it points into, which must outlive every thread."""
+class _Call(Addresses):
+    """A `Job`, and the tensors that it points into."""
 
     def __init__(self, qp: QP, batch: tuple[int, ...], ridge: float) -> None:
+        super().__init__(batch)
         self.shapes = qp.member_shapes
         _, (n,), _, (k,), _, (m,), _, _ = self.shapes
         self.sizes = (n, m, m + k)
-        self._batch, self._count = batch, prod(batch)
-        self._held: list[object] = []
-        self._counters = (ctypes.c_int32 * 4)()
+        self._counters = _Counters()
         places: list[int] = []
         for tensor, shape in zip(qp, self.shapes, strict=True):
-            places += (0, 0) if tensor is None else self._locate(tensor, shape)
+            places += self.locate(tensor, shape)
         single = qp.Q.dtype is torch.float32
         # Python sees the pointers as integers.
-        self.job: Any = Job(ctypes.addressof(self._counters), self._count, single, ridge, *places)
+        self.job: Any = Job(ctypes.addressof(self._counters), self.count, single, ridge, *places)
 
-    def address(self, tensor: Tensor | None) -> int:
-        if tensor is None:
-            return 0
-        if not tensor.is_contiguous() or tensor.is_neg():
-            tensor = tensor.contiguous().resolve_neg()
-        self._held.append(tensor)
-        return tensor.data_ptr()
+    def share_inverse(self, qp: QP, is_new: bool) -> None:
+        job = self.job
+        if not job.Q_step and (inverse := shared_inverse(qp, self.count, job.ridge, is_new)):
+            self.held.append(inverse)
+            job.inverse, job.roundness = inverse.matrix.ctypes.data, inverse.roundness
+            if qp.A is not None and not job.A_step:
+                rows = inverse.times_rows(qp.A)
+                self.held.append(rows)
+                job.inverse_rows = rows.ctypes.data
 
     def point_at(self, answer: Answer) -> None:
         job = self.job
@@ -151,32 +157,15 @@ class _Call:
         """Run a kernel over all members, and count its failures."""
         n, _, rows = self.sizes
         work, counters = (n + 8) * (n + rows + 8), self._counters
-        worth_it = work * self._count >= _THREAD_WORK
-        threads = min(torch.get_num_threads(), self._count) if worth_it else 1
+        worth_it = work * self.count >= _THREAD_WORK
+        threads = min(torch.get_num_threads(), self.count) if worth_it else 1
         spaces = workspaces(*self.sizes, threads)
-        self._held.append(spaces)
+        self.held.append(spaces)
         self.job.workspaces = ctypes.addressof(spaces)
-        self.job.run_length = max(1, min(_THREAD_WORK * 2 // work, self._count // (4 * threads)))
-        while counters[NEXT_MEMBER] < self._count:
+        self.job.run_length = max(1, min(_THREAD_WORK * 2 // work, self.count // (4 * threads)))
+        while counters[NEXT_MEMBER] < self.count:
             counters[NEXT_WORKSPACE] = 0
             counters[BUDGET] = threads * (1 + int(_SLICE_WORK / (work * (1000 + n))))
             run_together(kernel, ctypes.addressof(self.job), threads)
         keep_if_small(spaces)
         return counters[FAILURES]
-
-    def _locate(self, tensor: Tensor, shape: tuple[int, ...]) -> tuple[int, int]:
-        """The address of an input's first member, and the step to the next."""
-        given = tensor.shape
-        if not tensor.data_ptr() and tensor.numel():
-            raise InputError(
-                f"an input is a {type(tensor).__name__} that has no memory of its own; "
-                'pass plain tensors, or engine="torch".'
-            )
-        if given == shape:
-            return self.address(tensor), 0
-        full = (*self._batch, *shape)
-        if given != full:
-            tensor = tensor.expand(full)
-        if self._count > 1 and not any(tensor.stride()[: len(self._batch)]):
-            return self.address(tensor[(0,) * len(self._batch)]), 0
-        return self.address(tensor), prod(shape)

@@ -6,6 +6,8 @@ from lqpbench.native.structs import Doubles, Integers, Struct, struct
 # Places in `Job.counters`, which threads change atomically. They stop taking members when the
 # budget, counted in iterations, is spent, so that Python can notice Ctrl-C.
 NEXT_MEMBER, NEXT_WORKSPACE, BUDGET, FAILURES = range(4)
+# In place of a factor, whose first entry is positive.
+NOT_KEPT = -1.0
 
 
 @struct
@@ -43,6 +45,9 @@ class Job(Struct):
     record: Doubles
     factors: Doubles
     factors_step: int
+    inverse: int  # the address of the inverse of a shared Q, which is then known to be convex
+    inverse_rows: int  # the address of A times that inverse, if A is shared too
+    roundness: float  # of that Q
     # Forward only.
     tol: float
     max_iter: int

@@ -37,6 +37,7 @@ class Work(Struct):
 
     # The problem.
     Q: Doubles  # the upper triangle, and all of each panel's diagonal block
+    Q_scale: Doubles  # in the backward pass, the scales that Q was last brought to
     root_diagonal: Doubles
     C: Doubles
     p: Doubles
@@ -56,6 +57,7 @@ class Work(Struct):
     # The reduced KKT system.
     free: Integers
     working: Integers
+    held: Integers  # the variables that are not free
     H: Doubles
     H_packed: Doubles
     S: Doubles
@@ -79,6 +81,7 @@ class Work(Struct):
     anderson: Doubles
     # Short-lived.
     rounded_Q: Singles
+    band: Integers
     sweep_rows: Doubles
     tableau: Doubles
     strips: Doubles
@@ -106,6 +109,9 @@ class Work(Struct):
     pool_count: int
     tableau_width: int
     has_rounded_Q: int
+    inverse: int  # as in `Job`
+    inverse_rows: int
+    by_inverse: int  # whether H_packed is the factor of `by_inverse.py`
     factor_reusable: int
     augmentation: float
     equation_residual: float

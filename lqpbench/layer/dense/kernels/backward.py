@@ -6,7 +6,8 @@ right. It is held where the forward pass holds (x, y), in the same scaled units.
 
 from lqpbench.layer import record as columns
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.job import Job
+from lqpbench.layer.dense.job import NOT_KEPT, Job
+from lqpbench.layer.dense.kernels.by_inverse import factor_by_inverse
 from lqpbench.layer.dense.kernels.degenerate import factor_listed
 from lqpbench.layer.dense.kernels.dense import (
     add_multiple,
@@ -37,13 +38,15 @@ def _restore_quadratic(job: Job, w: Work, scales: Doubles) -> None:
     """Bring the shared Q to this member's scales, which are mostly those of the last."""
     if not w.matrices_loaded:
         load_quadratic(job, w)
+        copy(w.Q_scale, w.scale, w.n)
         w.matrices_loaded = True
     same = True
     for j in range(w.n):
-        w.step[j] = scales[j] / w.scale[j]
+        w.step[j] = scales[j] / w.Q_scale[j]
         same = same and w.step[j] == 1
     if not same:
         rescale_quadratic(w, w.step)
+        copy(w.Q_scale, scales, w.n)
 
 
 @kernel
@@ -118,19 +121,7 @@ def _adjoint_error(job: Job, w: Work) -> float:
 
 
 @kernel
-def _solve_adjoint(job: Job, w: Work, record: Doubles) -> None:
-    """Leaves dx in `value` and dy in `dual`, in the caller's units."""
-    n, roles = w.n, record + HEADER
-    if not job.factors_step:
-        _restore_quadratic(job, w, roles + w.size)
-    _restore_active_set(job, w, roles)
-    w.augmentation = record[columns.AUGMENTATION]
-    if job.factors_step:
-        H = job.factors + w.member * job.factors_step
-        S = H + w.free_count * (w.free_count + 1) // 2
-    else:
-        factor_listed(w)
-        H, S = w.H_packed, w.S_packed
+def _refine(job: Job, w: Work, roles: Doubles, H: Doubles, S: Doubles) -> float:
     _load_cotangents(job, w, roles)
     _adjoint_error(job, w)
     error = 1e300
@@ -139,6 +130,31 @@ def _solve_adjoint(job: Job, w: Work, record: Doubles) -> None:
         previous, error = error, _adjoint_error(job, w)
         if error <= tuning.EXACT or error > 0.5 * previous:
             break
+    return error
+
+
+@kernel
+def _solves_by_inverse(job: Job, w: Work, roles: Doubles) -> bool:
+    if not job.inverse:
+        return False
+    _restore_active_set(job, w, roles)
+    factored = factor_by_inverse(w, tuning.SAFE_PIVOT)
+    return factored and _refine(job, w, roles, w.H_packed, w.S_packed) <= tuning.EXACT
+
+
+@kernel
+def _solve_adjoint(job: Job, w: Work, record: Doubles) -> None:
+    """Leaves dx in `value` and dy in `dual`, in the caller's units."""
+    n, roles, H = w.n, record + HEADER, job.factors + w.member * job.factors_step
+    w.augmentation, w.by_inverse = record[columns.AUGMENTATION], False
+    if job.factors_step and H[0] != NOT_KEPT:
+        _restore_active_set(job, w, roles)
+        _refine(job, w, roles, H, H + w.free_count * (w.free_count + 1) // 2)
+    elif not _solves_by_inverse(job, w, roles):
+        _restore_quadratic(job, w, roles + w.size)
+        _restore_active_set(job, w, roles)
+        factor_listed(w)
+        _refine(job, w, roles, w.H_packed, w.S_packed)
     for j in range(n):
         w.dual[j] = -w.gradient[j]
         w.value[j] *= w.scale[j]

@@ -15,6 +15,7 @@ def factor_packed(w: Work, packed: Doubles, H: Doubles, n: int) -> float:
 
     Returns the smallest pivot as a share of its diagonal entry: 0 if H is not positive definite.
     """
+    w.by_inverse = False
     for i in range(n):
         w.pivots[i] = H[i * (n + 1)]
     if not factor_in_double(w.strips, H, n, w.pivots):

@@ -1,6 +1,7 @@
 """Factoring the KKT system of an active set that is regular, as most are."""
 
 from lqpbench.layer import tuning
+from lqpbench.layer.dense.kernels.by_inverse import factor_by_inverse
 from lqpbench.layer.dense.kernels.cholesky import factor_packed, solve_lower, unpack
 from lqpbench.layer.dense.kernels.dense import dot
 from lqpbench.layer.dense.workspace import Work
@@ -107,6 +108,9 @@ def factor_regular(w: Work) -> bool:
         return False
     w.augmentation, safe = 0.0, tuning.SAFE_PIVOT_SINGLE if w.single else tuning.SAFE_PIVOT
     if not w.factor_reusable:
+        # With nothing held, Q's own factor serves every member.
+        if w.free_count < w.n and w.matrices_loaded and factor_by_inverse(w, safe):
+            return True
         gather_quadratic(w)
         if factor_packed(w, w.H_packed, w.H, w.free_count) < safe:
             return False

@@ -22,6 +22,9 @@ _INFEASIBLE, _NONCONVEX, _INVALID = map(int, (Status.INFEASIBLE, Status.NONCONVE
 
 @kernel
 def _check_quadratic(job: Job, w: Work) -> int:
+    if job.inverse:
+        w.roundness = job.roundness
+        return _OPEN
     w.roundness = tuning.ASSUMED_ROUNDNESS
     floor = tuning.CONVEXITY_FLOOR_SINGLE if job.single else tuning.CONVEXITY_FLOOR
     return _NONCONVEX if job.check_convexity and not is_convex(w, floor) else _OPEN

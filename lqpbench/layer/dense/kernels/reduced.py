@@ -4,6 +4,7 @@ With H = Q + a C'C on the free variables and S = C H^-1 C' on the working rows, 
 augmentation, both the finish and the backward pass need only triangular solves.
 """
 
+from lqpbench.layer.dense.kernels.by_inverse import solve_by_inverse
 from lqpbench.layer.dense.kernels.cholesky import solve_packed
 from lqpbench.layer.dense.kernels.dense import add_multiple, copy, dot, fill, largest
 from lqpbench.layer.dense.workspace import Work
@@ -28,12 +29,14 @@ def _descend(w: Work, H: Doubles, row_weights: Doubles) -> None:
 
 
 @kernel
-def newton_step(w: Work, H: Doubles, S: Doubles) -> float:
-    """Move x and the working duals so that `gradient` and `row_excess` vanish.
+def solve_step(w: Work, H: Doubles, S: Doubles) -> float:
+    """Set the `step` and the working rows' `dual_step` that cancel `gradient` and `row_excess`.
 
     Returns the size that the step would have had without the working rows.
     """
     n, count, weights = w.n, w.working_count, w.scratch
+    if w.by_inverse:
+        return solve_by_inverse(w)
     for i in range(count):
         weights[i] = w.augmentation * w.row_excess[i]
     _descend(w, H, weights)
@@ -42,9 +45,16 @@ def newton_step(w: Work, H: Doubles, S: Doubles) -> float:
         for i in range(count):
             w.dual_step[i] = w.row_excess[i] + dot(w.C + w.working[i] * n, w.step, n)
         solve_packed(S, w.dual_step, count)
-        for i in range(count):
-            w.dual[n + w.working[i]] += w.dual_step[i]
-            weights[i] += w.dual_step[i]
+        add_multiple(weights, 1.0, w.dual_step, count)
         _descend(w, H, weights)
-    add_multiple(w.value, 1.0, w.step, n)
+    return unconstrained
+
+
+@kernel
+def newton_step(w: Work, H: Doubles, S: Doubles) -> float:
+    """Move x and the working duals by `solve_step`, and return what it does."""
+    unconstrained = solve_step(w, H, S)
+    for i in range(w.working_count):
+        w.dual[w.n + w.working[i]] += w.dual_step[i]
+    add_multiple(w.value, 1.0, w.step, w.n)
     return unconstrained

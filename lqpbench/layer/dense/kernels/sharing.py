@@ -9,6 +9,7 @@ from lqpbench.native.language import fetch_and_add, kernel
 def take_workspace(job: Job) -> Work:
     w = job.workspaces + fetch_and_add(job.counters + NEXT_WORKSPACE, SPACING)
     w.member = w.run_end = w.spent = 0
+    w.inverse, w.inverse_rows = job.inverse, job.inverse_rows
     return w
 
 

@@ -4,7 +4,7 @@ from math import inf
 
 from lqpbench.layer import record as columns
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.job import FAILURES, Job
+from lqpbench.layer.dense.job import FAILURES, NOT_KEPT, Job
 from lqpbench.layer.dense.kernels.dense import copy, fill
 from lqpbench.layer.dense.kernels.transfer import write
 from lqpbench.layer.dense.workspace import Work
@@ -58,9 +58,11 @@ def store_solution(job: Job, w: Work, method: int) -> None:
         w.dual[i] = 0.0 if w.margin[i] < 0 else w.dual[i] / w.scale[i]
     write(job, job.z, w.member * n, w.value, n)
     write(job, job.duals, w.member * size, w.dual, size)
-    if job.factors_step:
+    if job.factors_step and w.by_inverse:
+        job.factors[w.member * job.factors_step] = NOT_KEPT
+    elif job.factors_step:
         factors, first = job.factors + w.member * job.factors_step, w.free_count
-        length = first * (first + 1) // 2
+        length, factors[0] = first * (first + 1) // 2, 0.0
         copy(factors, w.H_packed, length)
         copy(factors + length, w.S_packed, w.working_count * (w.working_count + 1) // 2)
 

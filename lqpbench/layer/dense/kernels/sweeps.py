@@ -31,6 +31,7 @@ _PENALTY_DRIFT = 0.25  # the share by which it may be out of date
 _SMALLEST_FREE_SHARE = 0.05
 _SETTLED = 0.03  # the largest move of a sweep, as a share of the largest variable
 _CHEAP_FINISH = 16  # up to this size, a wrong guess costs less than making sure
+_NEGLIGIBLE = 1e-9  # an entry of Q that float32 would lose beside the diagonal
 _LINE = 8
 # The rows of `w.sweep_rows`, padded with zeros. `_COUPLING` begins eight that say how a variable's
 # move changes the later moves in its line, and `_C` one for each equality.
@@ -49,6 +50,22 @@ def _row(w: Work, place: int) -> Doubles:
 
 
 @kernel
+def _find_band(w: Work) -> None:
+    """Note where the entries that matter begin and end, in each eight rows."""
+    n = w.n
+    for first in range(0, n, _LINE):
+        start, end = first, first
+        for i in range(first, min(first + _LINE, n)):
+            row, left, right = w.rounded_Q + i * _width(w), 0, n
+            while left < start and abs(row[left]) < _NEGLIGIBLE:
+                left += 1
+            while right > end and abs(row[right - 1]) < _NEGLIGIBLE:
+                right -= 1
+            start, end = left, right
+        w.band[first >> 2], w.band[(first >> 2) + 1] = start & -_LINE, end
+
+
+@kernel
 def _round_quadratic(w: Work) -> None:
     n, width, target = w.n, _width(w), w.rounded_Q
     whole = n & -_LINE
@@ -63,6 +80,7 @@ def _round_quadratic(w: Work) -> None:
     for j in range(n):
         for i in range(j & -_LINE if j < whole else 0, j + 1):
             target[i * width + j] = target[j * width + i] = w.Q[i * n + j]
+    _find_band(w)
     w.has_rounded_Q = True
 
 
@@ -74,18 +92,19 @@ def _follow_moves(w: Work, first: int) -> None:
     for j in range(first, min(first + _LINE, w.n)):
         starts[count], falls[count] = j - first, -moves[j]
         count += moves[j] != 0
+    start, end = w.band[first >> 2], w.band[(first >> 2) + 1]
     rows, done = w.rounded_Q + first * width, 0
     while done + 4 <= count:
         a, b = rows + starts[done] * width, rows + starts[done + 1] * width
         c, d = rows + starts[done + 2] * width, rows + starts[done + 3] * width
         s, t, u, v = falls[done], falls[done + 1], falls[done + 2], falls[done + 3]
-        for j in range(0, w.n, _LINE):
+        for j in range(start, end, _LINE):
             line = less(less(line_at(slope + j), s, widened_line(a + j)), t, widened_line(b + j))
             put_line(slope + j, less(less(line, u, widened_line(c + j)), v, widened_line(d + j)))
         done += 4
     for k in range(done, count):
         a, s = rows + starts[k] * width, falls[k]
-        for j in range(0, w.n, _LINE):
+        for j in range(start, end, _LINE):
             put_line(slope + j, less(line_at(slope + j), s, widened_line(a + j)))
 
 
