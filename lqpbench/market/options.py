@@ -38,7 +38,7 @@ def add_price_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--prices",
         type=Path,
-        metavar="FILE",
+        metavar="PATH",
         help="daily or weekly prices, wide or long, as CSV, TSV, zip, gzip, xlsx or Parquet, "
         "or a folder with a file for each asset (default: a simulated market)",
     )
@@ -65,7 +65,7 @@ def add_price_arguments(parser: argparse.ArgumentParser) -> None:
         help="whether a weekly price is dated at the start or the end of its week "
         "(default: start for Mondays, as Yahoo has it, else end)",
     )
-    add("--sheet", metavar="NAME", help="the sheet of a workbook, or the file in a zip of several")
+    add("--sheet", metavar="NAME", help="the one sheet of a workbook, or file of a zip, to read")
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode")
 
 

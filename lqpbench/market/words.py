@@ -76,11 +76,13 @@ _FIELDS = {
     """),
     Field.RETURN: _words("""
         return returns ret dlyret totalreturn dailyreturn daytodaytotreturngrossdvds dretwd retx
-        dlyretx rendite rendement rendimiento retorno
+        dlyretx dailyret totret ret1d return1d returnpct pctchange pctchg rendite
+        rendement rendimiento retorno
     """),
     Field.ADJUSTMENT: _words("""
-        cfacpr dlycumfacpr ajexdi trfd dlret cfadj adjfactor adjustmentfactor adjustment splitfactor
-        splitratio splitcoefficient split splits stocksplits dlyfacprc facpr disfacpr 复权因子
+        cfacpr dlycumfacpr ajexdi trfd dlret dlyfacprc facpr disfacpr cfadj adjustment adj adjratio
+        factor faktor facteur fator cumfactor cumulativefactor cumadjfactor pricefactor splitfactor
+        splitratio splitcoefficient split splits stocksplits 复权因子
     """),
     Field.OTHER: VOLUMES + _words("""
         open high low openprice highprice lowprice pxopen pxhigh pxlow pxbid pxask curmktcap openint

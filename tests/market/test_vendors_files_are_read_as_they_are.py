@@ -155,6 +155,8 @@ def test_a_counter_is_no_asset_whatever_its_name_and_place(counter, read):
 def test_whole_prices_and_funds_on_one_index_are_assets(read):
     won = (PRICES * 300).round().astype(int).set_axis(["INDEX", "LOW", "OPEN"], axis=1)
     assert_same(read(won.reset_index()), won)
+    styles = PRICES.set_axis(["MOMENTUM FACTOR", "SIZE FACTOR", "VALUE FACTOR"], axis=1)
+    assert_same(read(styles.reset_index()), styles)
     funds = pd.DataFrame({n: (PRICES["AAA"] * x).round(2) for n, x in [("A", 4), ("B", 4.02)]})
     funds["C"] = (PRICES["AAA"] * 3.9).round(2)
     assert_same(read(funds.reset_index()), funds)
@@ -226,6 +228,7 @@ SPLITS = {
     "inverse factor": {"Close": "raw", "adj_factor": "1 / factor"},
     "the day's ratio": {"Close": "raw", "Split Ratio": "event"},
     "ratio of prices that are adjusted": {"Close": "true", "Stock Splits": "event * (event > 1)"},
+    "a factor that is something else": {"Close": "true", "Factor": "raw + 50"},
     "extra shares": {"PRC": "raw", "FACPR": "event - 1"},
     "two factors": {"PRC": "raw", "FACPR": "event - 1", "CFACPR": "factor"},
     "return": {"Close": "raw", "Return": "ret"},
@@ -323,7 +326,12 @@ def test_one_ticker_on_two_companies(read):
 def test_a_new_ticker_is_followed_by_any_id(read):
     frame = panel().assign(isin=lambda f: "US" + f["id"].astype(str))
     frame.loc[(frame["ticker"] == "CCC") & (frame["date"] < DAYS[99]), "ticker"] = "OLD"
-    assert_same(read(vendor(frame, Date="date", Symbol="ticker", ISIN="isin", Close="true")))
+    for name, source in (("ISIN", "isin"), ("Tunnus", "id")):
+        assert_same(
+            read(vendor(frame, Date="date", Symbol="ticker", Close="true", **{name: source}))
+        )
+    shared = vendor(frame, Date="date", Symbol="ticker", Close="true").assign(Company="Holding")
+    assert list(read(shared)) == ["AAA", "BBB"]
 
 
 def test_bloomberg_s_several_fields(read):

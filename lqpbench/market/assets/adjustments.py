@@ -20,6 +20,7 @@ _SPLIT = 0.2
 _ROUNDING, _USUAL_ERRORS = 6e-5, 20
 _AGREEMENT = 0.25
 _DOUBT = 6
+_STEADY = 1e-4
 _ALL_BUT_NOTHING = 1e-12
 
 
@@ -68,14 +69,18 @@ def _filled(levels: np.ndarray) -> np.ndarray:
 def _without_splits(prices: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """Vendors differ on whether a factor is cumulative, which way up it is, and whether the prices
     have it already. The prices tell, on the days when it changes."""
-    cumulative = ((factor[1:] == factor[:-1]) & (factor[1:] > 0) & (factor[1:] != 1)).any()
-    levels = _filled(factor) if cumulative else np.where(factor > 0, factor, 1.0).cumprod()
+    stays = np.isclose(factor[1:], factor[:-1], _STEADY, 0, equal_nan=True)
+    if 2 * stays.sum() <= len(stays):
+        return prices  # It changes all the time, and so is a factor of another kind.
+    cumulative = (stays & (factor[1:] > 0) & ~np.isclose(factor[1:], 1, _STEADY)).any()
+    logs = np.log(_filled(factor) if cumulative else np.where(factor > 0, factor, 1.0))
+    logs = logs if cumulative else logs.cumsum()
     known = ~np.isnan(prices)
-    moves, steps = np.diff(np.log(prices[known])), np.diff(np.log(levels[known]))
+    moves, steps = np.diff(np.log(prices[known])), np.diff(logs[known])
     misfits = {power: np.square(moves + power * steps).sum() for power in (1, 0, -1)}
     # The usual form stands unless another fits better by more than a day's move explains.
     misfits[int(cumulative)] -= _DOUBT * min(misfits.values()) / max(len(moves), 1)
-    return prices * levels ** min(misfits, key=misfits.__getitem__)
+    return prices * np.exp(logs * min(misfits, key=misfits.__getitem__))
 
 
 def _following(prices: np.ndarray, stated: np.ndarray, splits_only: bool) -> np.ndarray:

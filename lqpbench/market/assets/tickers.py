@@ -51,7 +51,7 @@ class Tickers:
             array[:] = array[order]
         # Where each asset has a file, the file is its id.
         own_file = self._grid.title if len(table.days) <= np.ptp(table.days) + 1 else ""
-        assets, first_and_last_ids = [], []
+        assets, end_ids = [], []
         spans = itertools.starmap(slice, itertools.pairwise(edges))
         for key, rows in zip(keys.tolist(), spans, strict=True):
             borne = codes[rows][np.argsort(table.days[rows], kind="stable")]
@@ -60,23 +60,25 @@ class Tickers:
             each = Quotes(key, table.place, table.days[rows], table.lines[rows], fields)
             each.tickers, each.may_repeat = [*filter(None, names)] or [key], self._permanent
             assets.append(each)
-            first_and_last_ids.append([ids[code] or own_file for code in borne[[0, -1]]])
+            end_ids.append({ids[code] or own_file for code in borne[[0, -1]]})
         if not self._permanent:
-            _link(assets, first_and_last_ids)
+            _link(assets, end_ids)
         return assets
 
 
-def _link(assets: list[Quotes], ids: list[list[str]]) -> None:
-    """Give a ticker its successor's key, if one ends under the id with which the other begins."""
-    beginning = defaultdict(list)
-    for each, (first, _) in zip(assets, ids, strict=True):
-        if not is_missing(first):
-            beginning[first].append(each)
-    for each, (_, last) in sorted(zip(assets, ids, strict=True), key=lambda p: -p[0].days.max()):
-        pauses = [(later.days.min() - each.days.max(), later) for later in beginning[last]]
-        successors = [later for pause, later in pauses if 0 < pause <= _LONGEST_PAUSE]
-        if len(successors) == 1:
-            each.key = successors[0].key
+def _link(assets: list[Quotes], ids: list[set[str]]) -> None:
+    """Give a ticker its successor's key, where tickers take turns under one id."""
+    sharing = defaultdict(list)
+    for each, own in zip(assets, ids, strict=True):
+        for id_ in own:
+            sharing[id_].append(each)
+    for id_, group in sharing.items():
+        group.sort(key=lambda each: each.days.min())
+        pauses = [new.days.min() - old.days.max() for old, new in itertools.pairwise(group)]
+        if pauses and not is_missing(id_) and all(0 < days <= _LONGEST_PAUSE for days in pauses):
+            keys, latest = {each.key for each in group}, group[-1].key
+            for each in assets:
+                each.key = latest if each.key in keys else each.key
 
 
 def name_assets(name: str, quotes: list[Quotes], notes: list[str]) -> dict[str, list[Quotes]]:

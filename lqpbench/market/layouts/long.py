@@ -1,5 +1,6 @@
 """A row for each date and asset, as CRSP, Compustat, Stooq and databases give them."""
 
+import itertools
 import re
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from lqpbench.market.layouts.by_values import is_counter
 from lqpbench.market.layouts.header import Header
 from lqpbench.market.layouts.layout import Label, Layout
-from lqpbench.market.words import OTHER_IDS, PERMANENT_IDS, TICKERS, has_values, simplify
+from lqpbench.market.words import OTHER_IDS, PERMANENT_IDS, TICKERS, field_of, has_values, simplify
 
 _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*")
 
@@ -32,7 +33,9 @@ def long_table(header: Header) -> Layout | None:
         tickers = sorted(texts, key=lambda column: -len(header.sample(column).unique()))
     if not tickers:
         return None
-    other_id = next((column for column in named(OTHER_IDS) if column != tickers[0]), None)
+    unnamed = (c for c in names if not field_of(names[c]) and _is_id(header, c, tickers[0]))
+    other_ids = () if permanent else itertools.chain(named(OTHER_IDS), unnamed)
+    other_id = next((column for column in other_ids if column != tickers[0]), None)
     fields = {c: name for c, name in names.items() if c not in (tickers[0], other_id, *permanent)}
     if not has_fields:
         numeric = [c for c in fields if not header.holds_text(c) and not is_counter(header, c)]
@@ -49,6 +52,15 @@ def _names(header: Header, column: int) -> bool:
     few_days = 2 * len(np.unique(header.days)) < len(sample)
     is_id = few_days and simplify(header.names[column]) != "id"
     return is_id or len(sample.unique()) < len(sample) or header.holds_text(column)
+
+
+def _is_id(header: Header, column: int, tickers: int) -> bool:
+    """Whether a column has one value for each ticker, which no other has on the same day."""
+    if any(map(_FRACTION.fullmatch, header.glance(column))):
+        return False
+    names, ids = (header.sample(c).to_pylist() for c in (tickers, column))
+    steady = len(set(zip(names, ids, strict=True))) == len(set(names))
+    return steady and _different_rows(header, column) == len(ids)
 
 
 def _different_rows(header: Header, column: int) -> int:

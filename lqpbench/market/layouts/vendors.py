@@ -4,6 +4,7 @@ import re
 
 from lqpbench.market.layouts.header import Header
 from lqpbench.market.layouts.layout import Label, Layout
+from lqpbench.market.layouts.wide import column_per_asset
 
 _FRENCH = re.compile(
     r"(value|equal)[ -]weight(ed)? returns\W+(daily|weekly|monthly)", re.IGNORECASE
@@ -29,8 +30,7 @@ def french(header: Header) -> Layout | None:
     """Portfolios from Kenneth French's library: sections of percent returns, each with a title."""
     if not _FRENCH.search(header.preamble):
         return None
-    labels = {column: Label(name, "") for column, name in header.names.items()}
-    return Layout(labels, percent_returns=True, first_section=True)
+    return column_per_asset(header)._replace(percent_returns=True, first_section=True)
 
 
 def datastream(header: Header) -> Layout | None:

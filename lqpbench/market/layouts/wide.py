@@ -8,7 +8,7 @@ from lqpbench.market.layouts.by_values import are_one_asset, is_volume
 from lqpbench.market.layouts.header import Header
 from lqpbench.market.layouts.layout import Label, Layout
 from lqpbench.market.messages import listing
-from lqpbench.market.words import DATES, are_fields, field_of, has_values, simplify
+from lqpbench.market.words import DATES, Field, are_fields, field_of, has_values, simplify
 
 _JOINT = re.compile(r"[-._ ,:/|]+")
 _LONGEST_JOINED = 80
@@ -59,7 +59,9 @@ def joined_names(header: Header) -> Layout | None:
     for field_first in (True, False):
         labels = {c: label for c, name in names.items() if (label := _split(name, field_first))}
         assets = {label.asset for label in labels.values()}
-        if not labels or are_fields(assets):
+        kinds = {field_of(label.field) for label in labels.values()}
+        # "Size Factor" is a name.
+        if kinds <= {Field.ADJUSTMENT} or are_fields(assets):
             continue
         if len(labels) == len(names):
             return Layout(labels)
