@@ -62,3 +62,11 @@ def test_a_holiday_takes_the_last_close_of_the_week(prices, read):
     history = read(days.drop(prices.index[1]).to_csv())
     expected = days.loc["2018-01-11"] / prices.iloc[0] - 1
     np.testing.assert_allclose(history.returns.loc["2018-01-12"], expected)
+
+
+def test_a_likely_split_and_a_padded_price_are_kept_with_a_note(prices, read):
+    prices.iloc[20:, 0] /= 2
+    prices.iloc[50:, 1] = prices.iloc[50, 1]
+    _, split, padded = read(prices.to_csv()).notes
+    assert split.endswith("unadjusted splits or errors: CAFÉ on 2018-05-25.")
+    assert padded.endswith("as if delisted: LOW.")

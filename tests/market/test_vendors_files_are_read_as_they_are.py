@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from lqpbench import InputError
+from lqpbench.bench.stored.environment import fingerprint
 from lqpbench.market import weekly_returns
 
 VENDORS = Path(__file__).parent / "vendors"
@@ -395,3 +396,10 @@ def test_two_whole_tables_are_not_merged(tmp_path):
     with pytest.raises(InputError, match=r"several tables.*--sheet"):
         weekly_returns(tmp_path)
     assert_same(weekly_returns(tmp_path, sheet="prices.csv"))
+
+
+def test_the_hash_of_a_folder_follows_its_files(tmp_path):
+    (tmp_path / "AAA.csv").write_text("1")
+    before = fingerprint([tmp_path])
+    (tmp_path / "AAA.csv").write_text("2")
+    assert fingerprint([tmp_path]) != before
