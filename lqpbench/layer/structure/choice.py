@@ -27,7 +27,9 @@ def choose(qp: QP, count: int, settings: Settings) -> Choice | None:
     structure = inspect(qp)
     bounds_only = structure.bounds_only
     fill = (len(structure.Q.rows) + len(bounds_only.C.rows)) / (qp.n * bounds_only.size)
-    if forced == "dense" or (forced == "auto" and fill > 0.5 and fits_dense(qp)):
+    # ADMM is slow on linear programs, so a batch of them is faster in lanes however full it is.
+    prefers_dense = fill > 0.5 and (len(structure.Q.rows) > 0 or count <= 2)
+    if forced == "dense" or (forced == "auto" and prefers_dense and fits_dense(qp)):
         shrinks = bounds_only.size < qp.n + qp.m + qp.k
         return Choice(bounds_only, 0) if shrinks or given_sparse else None
     return Choice(merged_rows(qp, structure), 8 if count > 2 else 1)
