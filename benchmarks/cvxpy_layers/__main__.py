@@ -42,8 +42,9 @@ _METHOD = (
     f"the median of {_ROUNDS} rounds in which the layers take turns. cvxpylayers has its default "
     'settings. cvxpylayers-moreau is solver="MOREAU" with the faster of its two methods on each '
     "model, among those that are right. Errors are relative, for the first problem of the batch: "
-    "the solution's is from cvxpy's own solve with Clarabel at 1e-13, and the gradient's from "
-    f"central differences of that solve along one direction. * marks an error over {_WRONG:g}."
+    "the solution's is from cvxpy's own solve with Clarabel, and the gradient's from "
+    f"central differences of that solve along one direction. So the smallest errors are "
+    f"Clarabel's own, whose tolerance is 1e-13 to 1e-10. * marks an error over {_WRONG:g}."
 )
 
 

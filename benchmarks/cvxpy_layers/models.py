@@ -5,6 +5,7 @@ variables that the layer returns. The solution is unique for the values that are
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -46,9 +47,13 @@ class Example:
         """One member's variables end to end, from cvxpy's own solve with Clarabel."""
         for (parameter, draw), value in zip(self.draws.items(), values, strict=True):
             parameter.value = (value if draw.shared else value[member]).detach().numpy()
-        limits = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
-        self.problem.solve(solver="CLARABEL", **limits)
-        return np.concatenate([np.ravel(variable.value) for variable in self.variables])
+        for tolerance in (1e-13, 1e-12, 1e-11, 1e-10):
+            limits = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+            with suppress(cp.SolverError):
+                self.problem.solve(solver="CLARABEL", warm_start=False, **limits)
+                if self.problem.status == cp.OPTIMAL:
+                    return np.concatenate([np.ravel(each.value) for each in self.variables])
+        raise RuntimeError("Clarabel did not solve it to 1e-10.")
 
     def slope(self, values: list[Tensor], member: int, step: float) -> tuple[list, np.ndarray]:
         """A random direction for each parameter, and the central difference of `solution`."""
