@@ -8,10 +8,11 @@ PAPER_LAYERS := lqp,admm-fp,admm-kkt,admm-unroll,$(PEERS)
 QUICK := --trials 6 --budget 0.1 --timeout 15
 FILES := --tol 1e-8 --trials 1 --threads 1
 
-workloads := --suite workloads --layers lqp,$(PEERS),cvxpylayers-moreau,osqp,dqp,elastiqp \
+workloads := --suite workloads --layers lqp,$(PEERS),osqp,dqp,elastiqp \
 	--threads 1 --trials 3 --budget 0.2 --timeout 5
 experiment-1 := --layers $(PAPER_LAYERS) --sizes 10,50,100,250,500,1000 $(QUICK)
-one-thread := --layers lqp,proxsuite,moreau,dqp,elastiqp,qpax --sizes 10,50,250 --threads 1 $(QUICK)
+one-thread := --layers lqp,proxsuite,moreau,cvxpylayers-moreau,osqp,dqp,elastiqp,qpax \
+	--sizes 10,50,250 --threads 1 $(QUICK)
 tolerances := --layers admm-fp,admm-kkt,admm-unroll --sizes 50,250 --tol 1e-1,1e-3,default $(QUICK)
 batch-of-one := --layers lqp,proxsuite,moreau,qpth --sizes 10,50,100,250,500,1000 --batch 1 $(QUICK)
 inequality := --suite inequality --layers lqp,$(PEERS) $(QUICK)

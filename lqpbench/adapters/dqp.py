@@ -26,8 +26,10 @@ _DEFAULT_TOL = 1e-5
 def build(example: QP, tol: float | None, method: str = "dense") -> Layer:
     blocks, tol = complete(example), tol or _DEFAULT_TOL
     inequalities, constraints = Inequalities(blocks), Constraints(blocks)
+    # An interior point stays further from its active rows than the solver's tolerance.
+    active = max(tol, min(_DEFAULT_TOL, 100 * tol)) if method == "sparse" else tol
     settings = build_settings(
-        solve_type=method, qp_solver=_SOLVERS[method], eps_abs=tol / 10, eps_active=tol
+        solve_type=method, qp_solver=_SOLVERS[method], eps_abs=tol / 10, eps_active=active
     )
     solve = dQP_layer(settings)
 
@@ -71,6 +73,8 @@ def _sparse(qp: Blocks, constraints: Constraints, count: int) -> list[Any]:
 
 def _for_each_member(pattern: Pattern, values: Tensor, count: int) -> list[Tensor]:
     places = torch.stack([pattern.rows, pattern.columns])
+    if values.requires_grad:  # torch cannot add up the CSC gradients of one shared matrix.
+        values = values.expand(count, -1)
     with warnings.catch_warnings(action="ignore"):  # that CSC tensors are in beta
         matrices = [
             torch.sparse_coo_tensor(places, own, pattern.shape, is_coalesced=True).to_sparse_csc()
