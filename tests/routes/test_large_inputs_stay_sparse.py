@@ -1,0 +1,98 @@
+"""Problems far too large to be made dense, with answers known in closed form."""
+
+import csv
+
+import pytest
+import torch
+
+from lqpbench import Diagonal, LowRank, Status, solve_qp
+from lqpbench.layer import capacity
+from lqpbench.problems.qp_files import read_problem
+from lqpbench.problems.workloads.parts import Random, full
+from lqpbench.qp.errors import TooLargeError
+from lqpbench.qp.matrices import multiply
+
+N = 20_000
+BUDGET = {"A": full(N, 1)[None], "b": full(1, 1)}
+
+
+def steps():
+    """The rows z_j - z_(j+1)."""
+    rows = torch.arange(N - 1)
+    places = torch.stack([rows.repeat(2), torch.cat([rows, rows + 1])])
+    values = torch.cat([full(N - 1, 1), full(N - 1, -1)])
+    return torch.sparse_coo_tensor(places, values, (N - 1, N), check_invariants=True)
+
+
+def test_the_simplex_against_sorting():
+    x = Random(0).normal(N).div(100).requires_grad_()
+    ranked = x.sort(descending=True).values
+    levels = (ranked.cumsum(0) - 1) / torch.arange(1, N + 1)
+    expected = (x - levels[(ranked > levels).sum() - 1]).relu()
+    found, weights = solve_qp(Diagonal(full(N, 1)), -x, **BUDGET, lb=0), Random(1).normal(N)
+    assert found.route == "sparse"
+    torch.testing.assert_close(found.z, expected, rtol=0, atol=1e-15)
+    gradients = [torch.autograd.grad(z @ weights, x) for z in (found.z, expected)]
+    torch.testing.assert_close(*gradients, rtol=0, atol=1e-12)
+
+
+def test_a_factor_model_against_woodbury_s_identity():
+    rng = Random(0)
+    F, d = rng.normal(N, 4).requires_grad_(), rng.uniform(N, low=0.5).requires_grad_()
+    p, scaled = rng.normal(N), F / d[:, None]
+    expected = scaled @ torch.linalg.solve(torch.eye(4) + F.T @ scaled, scaled.T @ p) - p / d
+    found = solve_qp(LowRank(F, d), p, lb=-100)
+    assert found.route == "low_rank"
+    torch.testing.assert_close(found.z, expected, rtol=0, atol=1e-11)
+    gradients = [torch.autograd.grad(z.square().sum(), (F, d)) for z in (found.z, expected)]
+    torch.testing.assert_close(*gradients, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("d", "rest", "status"),
+    [
+        (1.0, {"h": full(N - 1, -1e-3), "lb": 0, "ub": 1}, Status.INFEASIBLE),
+        (
+            1.0,
+            {
+                "h": full(N - 1, -1),
+                "A": steps().index_select(0, torch.tensor([7])),
+                "b": full(1, 0),
+            },
+            Status.INFEASIBLE,
+        ),
+        (0.0, {"h": full(N - 1, 0), "lb": 0}, Status.UNBOUNDED),
+        (-1.0, {"h": full(N - 1, 0), "lb": 0, "ub": 1}, Status.NONCONVEX),
+    ],
+)
+def test_failures_are_proved(d, rest, status):
+    problem = (Diagonal(full(N, d)), full(N, -1), steps())
+    assert solve_qp(*problem, **rest, on_failure="mask").status == status
+
+
+def test_what_needs_dense_matrices_is_refused():
+    Q, p = Diagonal(full(N, 1)), full(N, 1).requires_grad_()
+    with pytest.raises(TooLargeError, match='route="dense" works on dense matrices'):
+        solve_qp(Q, p, route="dense")
+    with pytest.raises(TooLargeError, match="A second derivative"):
+        torch.autograd.grad(solve_qp(Q, p).z.sum(), p, create_graph=True)
+
+
+def test_a_batch_that_would_not_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(capacity, "available_bytes", lambda: 2**30)
+    with pytest.raises(TooLargeError, match="1000 problem"):
+        solve_qp(Diagonal(full(N, 1)), full(N, 1).expand(1000, N), **BUDGET)
+
+
+@pytest.mark.parametrize("name", ["AUG2DCQP", "GOULDQP2", "QSHIP12L", "KSIP"])
+def test_public_problems(data_dir, name):
+    folder = data_dir / "maros_meszaros_large"
+    with (folder / "objectives.csv").open() as table:
+        (row,) = (row for row in csv.DictReader(table) if row["name"] == name)
+    qp = read_problem(folder / f"{name}.mat", sparse=True)
+    p = qp.p.requires_grad_()
+    z = solve_qp(*qp, tol=1e-7).z
+    value = (z * (multiply(qp.Q, z) / 2 + p)).sum()
+    assert value.item() == pytest.approx(float(row["objective"]), rel=1e-6)
+    # The envelope theorem.
+    torch.testing.assert_close(torch.autograd.grad(value, p)[0], z, rtol=1e-5, atol=1e-5)
