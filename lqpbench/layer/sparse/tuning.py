@@ -18,6 +18,7 @@ NEGLIGIBLE_LIMIT = 1e-10  # nor does one below this share of the largest
 INTERIOR_LIFT = 1e-10
 FINISH_LIFT = 1e-9
 WEAKENING = 1e-3  # where refinement is slow
+OWN_LIFT = 1e-6  # of a variable's own costs: the most that it then gets
 WEAKEST_LIFT = 1e-12
 WEAKEST_LAST_RESORT = 1e-18
 COUPLED_LIFT = 0.1  # of that share, times the diagonal of a Q that may be singular

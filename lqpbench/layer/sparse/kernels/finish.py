@@ -19,7 +19,7 @@ from lqpbench.layer.sparse.kernels.certify import certify
 from lqpbench.layer.sparse.kernels.moves import move_earliest, time_drift, time_wrong_indices
 from lqpbench.layer.sparse.kernels.residuals import measure_errors, measure_margins
 from lqpbench.layer.sparse.workspace import Task, Work
-from lqpbench.native.lanes import Lane, Mask, any_of, larger, where
+from lqpbench.native.lanes import Lane, Mask, any_of, larger, smaller, where
 from lqpbench.native.language import kernel
 from lqpbench.qp.status import Method, Status
 
@@ -59,6 +59,12 @@ def _hold_sides(w: Work, strength: Lane, going: Mask) -> None:
         start = where(active, limit, w.point[i]) if i < n else where(active, w.point[i], 0.0)
         w.trial[i], top = where(going, start, w.trial[i]), larger(top, abs(limit))
     regularise(w, strength, going)
+    if any_of(going & (strength < tuning.FINISH_LIFT)):
+        # The lift must not outweigh a variable whose costs are tiny beside the others'.
+        for j in range(n):
+            own = w.curvature[j] + abs(w.p[j]) / w.length[0]
+            light = going & (strength < tuning.FINISH_LIFT) & (own > 0)
+            w.lift[j] = where(light, smaller(w.lift[j], tuning.OWN_LIFT * own), w.lift[j])
     # Slight curvature makes the rows' pivots large, and their lift must outweigh that rounding.
     curvature = largest(w.curvature, n) + tuning.SLIGHT_CURVATURE * w.unit[0]
     least, inverse = strength / (curvature * w.dual_growth[0]), 1.0 / top
@@ -126,7 +132,6 @@ def finish(task: Task, w: Work, going: Mask, lenient: bool, method: int) -> None
     """From `point` and `side`. It gives up on a member whose count of wrong indices stops falling;
     if it is `lenient`, the last trial then need only meet `tol`."""
     from_interior = method == _INTERIOR_POINT
-    patience = tuning.INTERIOR_PATIENCE if from_interior else tuning.START_PATIENCE
     fewest, stalled, strength = inf, 0.0, tuning.FINISH_LIFT
     while any_of(going):
         w.iterations[0] += where(going, 1.0, 0.0)
@@ -145,6 +150,11 @@ def finish(task: Task, w: Work, going: Mask, lenient: bool, method: int) -> None
         improves = ~drifting & (wrong > 0) & (wrong < tuning.IMPROVEMENT * fewest)
         stall = where(weaker, 0.0, where(drifting, tuning.DRIFT_STALL, 1.0))
         stalled, fewest = where(improves, 0.0, stalled + stall), where(improves, wrong, fewest)
+        patience = where(
+            (strength < tuning.FINISH_LIFT) | (not from_interior),
+            tuning.START_PATIENCE,
+            tuning.INTERIOR_PATIENCE,
+        )
         hopeful = (changing | weaker) & (stalled <= patience) & (w.iterations[0] < task.max_iter)
 
         met = (w.row_error[0] <= tuning.EXACT) | conflicting

@@ -25,7 +25,7 @@ def _multiplier(w: Work, i: int) -> Lane:
 def time_wrong_indices(w: Work, from_interior: bool) -> None:
     """On the way from an interior point to `trial`, when does each slack or multiplier reach zero?
 
-    Without one, all that are wrong count as wrong from the start.
+    A time is the way gone over the way left. Without an interior point, all are at time 0.
     """
     for i in range(w.pattern.size):
         time = 0.0
@@ -35,7 +35,7 @@ def time_wrong_indices(w: Work, from_interior: bool) -> None:
                 inactive, smaller(value - w.lower[i], w.upper[i] - value), _multiplier(w, i)
             )
             before = where(inactive, w.first_slack[i], w.first_multiplier[i])
-            time = before / (before - now)
+            time = -before / now
         w.time[i] = where(w.margin[i] < -tuning.SIGNIFICANT, time, inf)
 
 
