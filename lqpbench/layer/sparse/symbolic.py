@@ -6,7 +6,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from lqpbench.layer.sparse.workspace import Symbolic, layout
+from lqpbench.layer.sparse.workspace import BLOCKS, FOURS, KINDS, SINGLES, Symbolic, layout
 from lqpbench.layer.structure.presolve import Reduction
 
 
@@ -86,17 +86,38 @@ def _seeds(rows: np.ndarray, columns: np.ndarray, order: np.ndarray) -> dict[str
 
 
 def _updates(L: sparse.csc_matrix) -> dict[str, np.ndarray]:
-    places, lengths = np.arange(L.nnz, dtype=np.int32), np.diff(L.indptr)
-    # Whether the next column has the same rows as this one from a place on: compare from the ends.
-    ends = L.indptr[1:].repeat(lengths)
-    twins = places + np.append(lengths[1:], 0).repeat(lengths)
-    differs = (twins < ends) | (L.indices[np.minimum(twins, L.nnz - 1)] != L.indices)
-    before = np.concatenate([[0], np.cumsum(differs, dtype=np.int32)])
-    by_rows = sparse.csc_matrix((places, L.indices, L.indptr), shape=L.shape).tocsr()
-    joins = np.append((before[ends] == before[:-1])[by_rows.data], [False, False])
+    """Each entry of L starts a tail, which updates the column of the entry's row."""
+    size, lengths, rows = L.shape[0], np.diff(L.indptr), L.indices.astype(np.int64)
+    columns = np.arange(size, dtype=np.int32).repeat(lengths)
+    ends = L.indptr[1:][columns]
+    # Tails with the same rows have the same sum of random weights.
+    weights = np.random.default_rng(0).integers(1 << 62, size=size)
+    sums = np.concatenate([[0], np.cumsum(weights[rows])])
+    prints = sums[ends] - sums[:-1]
+    heads_block = (rows % 4 == 0) & (np.arange(3, L.nnz + 3) < ends)
+    heads_block[:-3] &= rows[3:] == rows[:-3] + 3
+
+    blocks = _in_fours(np.flatnonzero(heads_block), rows, prints)
+    left = np.ones(L.nnz, bool)
+    left[blocks[:, None] + np.arange(4)] = False
+    fours = _in_fours(np.flatnonzero(left), rows, prints)
+    left[fours] = False
+    kinds = {BLOCKS: blocks, FOURS: fours, SINGLES: np.flatnonzero(left)}
+    places = np.concatenate(list(kinds.values()))
+    lists = np.concatenate([KINDS * rows[chosen] + kind for kind, chosen in kinds.items()])
+    # A sparse matrix's constructor is a counting sort.
+    shape = (KINDS * size, len(places))
+    table = sparse.csr_matrix((places, (lists, np.arange(len(places)))), shape=shape)
     return {
-        "update_start": by_rows.indptr,
-        "update_column": by_rows.indices,
-        "update_place": by_rows.data,
-        "fourfold": joins[:-2] & joins[1:-1] & joins[2:],
+        "update_start": table.indptr,
+        "update_column": columns[table.data],
+        "update_place": table.data,
     }
+
+
+def _in_fours(places: np.ndarray, rows: np.ndarray, prints: np.ndarray) -> np.ndarray:
+    """Those of the tails at `places` that make up fours with the same rows, four by four."""
+    places = places[np.argsort(prints[places], kind="stable")]
+    starts = np.flatnonzero(np.diff(prints[places], prepend=-1) | np.diff(rows[places], prepend=-1))
+    counts = np.diff(starts, append=len(places))
+    return places[np.arange(len(places)) < (starts + counts // 4 * 4).repeat(counts)]

@@ -5,6 +5,10 @@ from itertools import accumulate
 from lqpbench.layer.structure.job import Job
 from lqpbench.native.structs import Doubles, Integers, Lanes, Struct, struct
 
+# Kinds of update in the factorisation. Four tails with the same rows are applied together, and as
+# a block to four columns if they start with the rows of those.
+BLOCKS, FOURS, SINGLES, KINDS = range(4)
+
 
 @struct
 class Symbolic(Struct):
@@ -30,12 +34,10 @@ class Symbolic(Struct):
     seed_start: Integers
     seed_row: Integers
     seed_entry: Integers
-    # The earlier columns that update it, and where its row lies in each. `fourfold` marks one whose
-    # next three have the same rows from there on.
-    update_start: Integers
+    # The earlier columns that update it, and where its row lies in each: the start of their tail.
+    update_start: Integers  # for each column and kind
     update_column: Integers
     update_place: Integers
-    fourfold: Integers
 
 
 @struct
@@ -150,7 +152,7 @@ def _lengths(pattern: Symbolic) -> dict[str, int]:
     barriers = _BUFFERS[_BUFFERS.index("barrier_row") : _BUFFERS.index("trial")]
     return {
         "values": pattern.entries,
-        "accumulator": pattern.size + 1,
+        "accumulator": 4 * (pattern.size + 1),
         "factor": pattern.factor_entries,
         **dict.fromkeys(("curvature", "p"), pattern.n),
         **dict.fromkeys(barriers, 2 * pattern.size),

@@ -8,14 +8,9 @@ from math import inf
 
 from lqpbench.layer.record import INACTIVE
 from lqpbench.layer.sparse import tuning
-from lqpbench.layer.sparse.kernels.algebra import (
-    factor,
-    largest,
-    multiply_with_terms,
-    regularise,
-    solve,
-)
+from lqpbench.layer.sparse.kernels.algebra import largest, multiply_with_terms
 from lqpbench.layer.sparse.kernels.certify import certify
+from lqpbench.layer.sparse.kernels.ldl import factor, regularise, solve
 from lqpbench.layer.sparse.kernels.moves import move_earliest, time_drift, time_wrong_indices
 from lqpbench.layer.sparse.kernels.residuals import measure_errors, measure_margins
 from lqpbench.layer.sparse.workspace import Task, Work

@@ -8,7 +8,8 @@ from math import inf
 
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.layer.sparse import tuning
-from lqpbench.layer.sparse.kernels.algebra import factor, fill, largest, multiply, regularise, solve
+from lqpbench.layer.sparse.kernels.algebra import fill, largest, multiply
+from lqpbench.layer.sparse.kernels.ldl import factor, regularise, solve
 from lqpbench.layer.sparse.kernels.scaling import set_sizes
 from lqpbench.layer.sparse.workspace import Work
 from lqpbench.native.lanes import Lane, Mask, any_of, larger, root, smaller, where

@@ -4,7 +4,8 @@ from math import inf
 
 from lqpbench.layer import record as columns
 from lqpbench.layer.sparse import tuning
-from lqpbench.layer.sparse.kernels.algebra import factor, fill, largest
+from lqpbench.layer.sparse.kernels.algebra import fill, largest
+from lqpbench.layer.sparse.kernels.ldl import clear_accumulator, factor
 from lqpbench.layer.sparse.kernels.scaling import equilibrate, guess_sizes
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.layer.structure.job import Job
@@ -133,7 +134,7 @@ def load(task: Task, w: Work, group: int) -> None:
     read_lanes(job, group, w.upper, job.limits + size, 2 * size, size)
     for lane in range(WIDTH):
         numbers(w.status)[lane] = record_of(job, member_in(job, group, lane))[columns.STATUS]
-    fill(w.accumulator, 0.0, size)
+    clear_accumulator(w)
     status = w.status[0]
     if task.check_convexity:
         doubted = _NONCONVEX if task.is_last_resort else GIVEN_UP

@@ -1,7 +1,8 @@
 """Whether the system of a solved member's active set is singular."""
 
 from lqpbench.layer.sparse import tuning
-from lqpbench.layer.sparse.kernels.algebra import multiply_quadratic, solve
+from lqpbench.layer.sparse.kernels.algebra import multiply_quadratic
+from lqpbench.layer.sparse.kernels.ldl import solve
 from lqpbench.layer.sparse.workspace import Work
 from lqpbench.native.lanes import Mask, root
 from lqpbench.native.language import kernel
