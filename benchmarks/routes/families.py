@@ -175,6 +175,24 @@ def dense_box(rng, n, batch):
     return QP(_covariance(rng, n, batch), rng.normal(batch, n), lb=full(n, -1), ub=full(n, 1))
 
 
+@family(5, 20, 60)
+def learned_rows(rng, n, batch):
+    G, h = rng.normal(batch, 2 * n, n), rng.uniform(2 * n)
+    return QP(_covariance(rng, n, batch), rng.normal(batch, n), G, h)
+
+
+@family(10, 40, 150)
+def bold_portfolio(rng, n, batch):
+    Q, p = 1e-4 * _covariance(rng, n, batch), -0.1 * rng.normal(batch, n)
+    return QP(Q, p, A=full(n, 1)[None], b=full(1, 1), lb=full(n, 0), ub=full(n, 0.2))
+
+
+@family(10, 30, 80)
+def standard_form(rng, n, batch):
+    A = rng.normal(batch, n // 2, n)
+    return QP(1e-3 * eye(n), rng.uniform(batch, n), A=A, b=A.sum(-1), lb=full(n, 0))
+
+
 def problems(batches):
     """(name, problem) for every family, size and batch size."""
     for name, (make, sizes) in FAMILIES.items():

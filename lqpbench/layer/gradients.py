@@ -4,7 +4,7 @@ The adjoint (dz, dy) solves Q dz + K'dy = -grad_z and K dz = -grad_duals on the 
 p's gradient is dz, an active bound's is -dy, and the matrices' follow from those.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -16,28 +16,46 @@ from lqpbench.qp.matrices import Pattern, Sparse, multiply, values_of
 from lqpbench.qp.problem import QP, holds_one_member
 
 Gradients = list[Tensor | None]
+# left' right, for the factors (..., 2, height) and (..., 2, width) of each member's gradient.
+_Product = Callable[[Tensor, Tensor], Tensor]
+
+
+def _matrix_product(left: Tensor, right: Tensor) -> Tensor:
+    return left.mT @ right
 
 
 def input_gradients(
-    qp: QP, answer: Answer, dz: Tensor, dy: Tensor, needs: Sequence[bool]
+    qp: QP,
+    answer: Answer,
+    dz: Tensor,
+    dy: Tensor,
+    needs: Sequence[bool],
+    product: _Product = _matrix_product,
 ) -> Gradients:
     """The gradients that `needs` asks for, each in a shape that its input broadcasts to."""
-    n = qp.n
-    roles = roles_and_scales(answer.record)[0][..., :n]
-    box, grad_b, grad_h = (-dy).split([n, qp.m, qp.k], dim=-1)
+    box, grad_b, grad_h = (-dy).split_with_sizes([qp.n, qp.m, qp.k], dim=-1)
+    if needs[6] or needs[7]:
+        roles = roles_and_scales(answer.record)[0][..., : qp.n]
     return [
-        matrix_gradient("Q", qp, answer, dz, dz) if needs[0] else None,
+        matrix_gradient("Q", qp, answer, dz, dz, product) if needs[0] else None,
         dz,
-        matrix_gradient("G", qp, answer, dz, grad_h) if needs[2] else None,
+        matrix_gradient("G", qp, answer, dz, grad_h, product) if needs[2] else None,
         grad_h,
-        matrix_gradient("A", qp, answer, dz, grad_b) if needs[4] else None,
+        matrix_gradient("A", qp, answer, dz, grad_b, product) if needs[4] else None,
         grad_b,
         torch.where(roles == AT_LOWER, box, 0) if needs[6] else None,
         torch.where(roles == AT_UPPER, box, 0) if needs[7] else None,
     ]
 
 
-def matrix_gradient(name: str, qp: QP, answer: Answer, grad_p: Any, grad_rhs: Any) -> Tensor:
+def matrix_gradient(
+    name: str,
+    qp: QP,
+    answer: Answer,
+    grad_p: Any,
+    grad_rhs: Any,
+    product: _Product = _matrix_product,
+) -> Tensor:
     """The gradient of Q, G or A, from each member's gradients of p and of h or b."""
     matrix = getattr(qp, name)
     z, shared = answer.z, holds_one_member(name, matrix)
@@ -48,8 +66,9 @@ def matrix_gradient(name: str, qp: QP, answer: Answer, grad_p: Any, grad_rhs: An
         return 0.5 * (total + total.mT)
     left, right = _factors(name, qp, answer, grad_p, grad_rhs)
     rows, columns = torch.stack(left, dim=-2), torch.stack(right, dim=-2)
-    if shared:
-        rows, columns = (t.reshape(t.shape[:-1].numel(), t.shape[-1]) for t in (rows, columns))
+    if not shared:
+        return product(rows, columns)
+    rows, columns = (t.reshape(t.shape[:-1].numel(), t.shape[-1]) for t in (rows, columns))
     return rows.mT @ columns
 
 
@@ -60,7 +79,7 @@ def _factors(
     if name == "Q":
         half = 0.5 * grad_p
         return [half, answer.z], [answer.z, half]
-    _, eq_dual, ineq_dual = answer.duals.split([qp.n, qp.m, qp.k], dim=-1)
+    _, eq_dual, ineq_dual = answer.duals.split_with_sizes([qp.n, qp.m, qp.k], dim=-1)
     return [eq_dual if name == "A" else ineq_dual, -grad_rhs], [grad_p, answer.z]
 
 

@@ -17,6 +17,7 @@ from lqpbench.layer.dense import presolved
 from lqpbench.layer.failures import raise_for_failures
 from lqpbench.layer.gradients import Gradients, input_gradients
 from lqpbench.layer.record import HEADER, ITERATIONS, ROUTE, SPARSE, STATUS
+from lqpbench.layer.structure.call import multiply_factors
 from lqpbench.layer.structure.choice import Choice, choose
 from lqpbench.layer.structure.forms import fits_dense
 from lqpbench.layer.structure.route import (
@@ -63,7 +64,7 @@ def differentiate(
         engine = pipeline.choose_engine(settings.engine)
         return engine.differentiate(qp, solved.answer, grad_z, grad_duals, needs, settings.ridge)
     dz, dy = solved.adjoint(qp, solved.kept, grad_z, grad_duals)
-    return input_gradients(qp, solved.answer, dz, dy, needs)
+    return input_gradients(qp, solved.answer, dz, dy, needs, multiply_factors)
 
 
 def _follow(
@@ -79,11 +80,15 @@ def _follow(
     if not choice.lanes:
         return presolved.solve(qp, batch, choice.reduction, settings, start, keep)
     # Imported here, so that a dense problem never waits for SciPy's sparse matrices.
-    from lqpbench.layer.sparse import fallback, route
+    from lqpbench.layer.sparse import route
 
     small = choice.reduction.size <= _SMALL and fits_dense(qp)
     solved = route.solve(qp, batch, *choice, settings, start, keep, is_last_resort=not small)
+    if solved.all_solved:
+        return solved
     if not small:
+        from lqpbench.layer.sparse import fallback
+
         solved = _hand_over(fallback.settle, qp, batch, solved, settings, None, keep)
     if small or (settings.fallback and fits_dense(qp)):
         solved = _hand_over(_solve_densely, qp, batch, solved, settings, start, keep)

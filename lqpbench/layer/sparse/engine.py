@@ -4,6 +4,7 @@ import ctypes
 from functools import cache
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from lqpbench.layer.answer import Start
 from lqpbench.layer.sparse.symbolic import Analysis
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.layer.structure.call import Call
-from lqpbench.native.buffers import empty_tensor
+from lqpbench.native.buffers import empty_array
 from lqpbench.native.library import Kernel, load_kernels
 from lqpbench.qp.settings import Settings
 
@@ -20,11 +21,13 @@ ENTRIES = (
     f"{__package__}.kernels.backward.differentiate_groups",
 )
 WIDE = 8
-_ALIGNMENT = 64
+_ALIGNMENT, _DOUBLE = 64, np.dtype(np.float64)
 # Rough counts of operations: what is worth waking a thread for, and what a kernel may do before
 # it returns to Python to notice Ctrl-C.
 _THREAD_WORK = 4000
 _SLICE_WORK = 2e7
+# Setting a small workspace up again would take as long as a solve.
+_MOST_SPARE_BYTES = 1 << 20
 
 
 def scratch_bytes(analysis: Analysis, count: int, lanes: int, keep: bool) -> int:
@@ -71,22 +74,32 @@ def run_groups(
 ) -> int:
     groups, work = -(-call.count // lanes), analysis.work_length + analysis.multiplications / 4
     threads = min(torch.get_num_threads(), groups) if groups * work >= _THREAD_WORK else 1
-    each = (analysis.work_length + 8) * lanes
-    memory, spaces = aligned(threads * each), cast(Any, Work * (2 * threads))()
-    for thread in range(threads):
-        first = memory.data_ptr() + 8 * thread * each
-        buffers = [first + 8 * lanes * offset for offset in analysis.offsets]
-        spaces[2 * thread] = Work(analysis.address, *buffers)
+    # Taken out while it is in use, so that calls on other threads make their own.
+    spaces = analysis.spare.pop((lanes, threads), None) or _workspaces(analysis, lanes, threads)
     task.job, task.workspaces = ctypes.addressof(call.job), ctypes.addressof(spaces)
     task.kept, task.kept_length = kept.data_ptr() if len(kept) else 0, analysis.kept_length
     tasks = range(0, groups, threads * (1 + int(_SLICE_WORK / work)))
-    return call.run(kernel, ctypes.addressof(task), tasks, threads, 1)
+    failures = call.run(kernel, ctypes.addressof(task), tasks, threads, 1)
+    if spaces.memory.nbytes <= _MOST_SPARE_BYTES:
+        analysis.spare = {(lanes, threads): spaces}
+    return failures
+
+
+def _workspaces(analysis: Analysis, lanes: int, threads: int) -> Any:
+    each = (analysis.work_length + 8) * lanes
+    spaces = cast(Any, Work * (2 * threads))()
+    spaces.memory = aligned(threads * each)
+    for thread in range(threads):
+        first = spaces.memory.data_ptr() + 8 * thread * each
+        buffers = [first + 8 * lanes * offset for offset in analysis.offsets]
+        spaces[2 * thread] = Work(analysis.address, *buffers)
+    return spaces
 
 
 def aligned(length: int) -> Tensor:
-    memory = empty_tensor((length + _ALIGNMENT // 8,), torch.float64)
-    first = -memory.data_ptr() % _ALIGNMENT // 8
-    return memory[first : first + length]
+    memory = empty_array((length + _ALIGNMENT // 8,), _DOUBLE)
+    first = -memory.ctypes.data % _ALIGNMENT // 8
+    return torch.from_numpy(memory[first : first + length])
 
 
 @cache

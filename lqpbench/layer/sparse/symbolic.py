@@ -1,6 +1,7 @@
 """The symbolic factorisation of a reduced problem's KKT matrix, shared by all members and calls."""
 
 import ctypes
+from typing import Any
 
 import numpy as np
 import qdldl
@@ -31,6 +32,7 @@ class Analysis:
         self.address = ctypes.addressof(self.pattern)
         self.offsets, self.kept_length, self.work_length = layout(self.pattern)
         self.multiplications = float(np.square(np.diff(L.indptr), dtype=float).sum()) / 2
+        self.spare: dict[tuple[int, int], Any] = {}  # the last call's workspaces
 
 
 def analysis_of(reduction: Reduction) -> Analysis:

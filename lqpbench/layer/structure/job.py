@@ -69,3 +69,9 @@ class Job(Struct):
     x: Doubles
     y: Doubles
     sides: Doubles
+    # A batch of matrices (count, height, width), and each one's factors (2, height) and (2, width).
+    product: Doubles
+    height: int
+    width: int
+    left: Doubles
+    right: Doubles

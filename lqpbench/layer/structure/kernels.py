@@ -4,6 +4,7 @@ from math import inf, isfinite
 
 from lqpbench.layer import certificate
 from lqpbench.layer import record as columns
+from lqpbench.layer.outer_products import write_outer_products
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
 from lqpbench.layer.structure.job import FAILURES, LOWER, UPPER, Job
 from lqpbench.layer.structure.transfer import claim, end_of_run, put, record_of, take
@@ -201,4 +202,15 @@ def contract(job: Job) -> None:
     while first < job.last_task:
         for member in range(first, end_of_run(job, first)):
             _contract_member(job, member)
+        first = claim(job)
+
+
+@kernel
+def multiply_factors(job: Job) -> None:
+    height, width, first = job.height, job.width, claim(job)
+    while first < job.last_task:
+        for member in range(first, end_of_run(job, first)):
+            a, b = job.left + 2 * member * height, job.right + 2 * member * width
+            c, d = a + height, b + width
+            write_outer_products(job.product, job.single, member, height, width, a, b, c, d)
         first = claim(job)

@@ -28,6 +28,7 @@ class Reduction:
         stays = leaders == np.arange(len(leaders))
         self.n, self.Q, self.rows = n, structure.Q, np.flatnonzero(stays)
         self.size, self.m = n + len(self.rows), int(stays[: structure.m].sum())
+        self.full = n + len(leaders)  # the caller's variables and rows
         number, first = np.cumsum(stays) - 1, structure.starts[:-1]
         own = stays[C.rows]
         self.C = Entries(number[C.rows[own]], C.columns[own], C.places[own])
