@@ -66,7 +66,9 @@ def turnover_portfolio(rng, n, batch):
     )
     p = torch.cat([-0.1 * rng.normal(batch, n), full(n, 0.02).expand(batch, -1)], 1)
     A = torch.cat([full(n, 1), full(n, 0)])[None]
-    return QP(torch.block_diag(_covariance(rng, n), 1e-6 * one), p, G, h, A, full(1, 1), full(2 * n, 0))
+    return QP(
+        torch.block_diag(_covariance(rng, n), 1e-6 * one), p, G, h, A, full(1, 1), full(2 * n, 0)
+    )
 
 
 @family(12, 40, 150)
@@ -193,9 +195,9 @@ def standard_form(rng, n, batch):
     return QP(1e-3 * eye(n), rng.uniform(batch, n), A=A, b=A.sum(-1), lb=full(n, 0))
 
 
-def problems(batches):
+def problems(batches, seed=0):
     """(name, problem) for every family, size and batch size."""
     for name, (make, sizes) in FAMILIES.items():
         for size in sizes:
             for batch in batches:
-                yield f"{name} {size}", make(Random(0), size, batch)
+                yield f"{name} {size}", make(Random(seed), size, batch)

@@ -72,7 +72,7 @@ def realigned(kept: Tensor) -> Tensor:
 def run_groups(
     call: Call, analysis: Analysis, lanes: int, task: Any, kept: Tensor, kernel: Kernel
 ) -> int:
-    groups, work = -(-call.count // lanes), analysis.work_length + analysis.multiplications / 4
+    groups, work = -(-call.count // lanes), analysis.work_length + analysis.fill.multiplications / 4
     threads = min(torch.get_num_threads(), groups) if groups * work >= _THREAD_WORK else 1
     # Taken out while it is in use, so that calls on other threads make their own.
     spaces = analysis.spare.pop((lanes, threads), None) or _workspaces(analysis, lanes, threads)

@@ -8,6 +8,7 @@ import qdldl
 from scipy import sparse
 
 from lqpbench.layer.sparse.workspace import BLOCKS, FOURS, KINDS, SINGLES, Symbolic, layout
+from lqpbench.layer.structure.costs import Fill
 from lqpbench.layer.structure.presolve import Reduction
 
 
@@ -31,7 +32,8 @@ class Analysis:
         )
         self.address = ctypes.addressof(self.pattern)
         self.offsets, self.kept_length, self.work_length = layout(self.pattern)
-        self.multiplications = float(np.square(np.diff(L.indptr), dtype=float).sum()) / 2
+        multiplications = float(np.square(np.diff(L.indptr), dtype=float).sum()) / 2
+        self.fill = Fill(size, L.nnz, multiplications)
         self.spare: dict[tuple[int, int], Any] = {}  # the last call's workspaces
 
 

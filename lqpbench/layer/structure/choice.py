@@ -1,12 +1,23 @@
-"""Choosing a route, by a model of what each would cost."""
+"""Choosing the route that the cost model expects to be fastest.
+
+Each step of looking at the data is taken only if what it may find could pay for it.
+"""
 
 from typing import NamedTuple
 
+import torch
+
+from lqpbench.layer.structure import costs
+from lqpbench.layer.structure.costs import WEIGHTS, Fill
 from lqpbench.layer.structure.forms import fits_dense, has_sparse
-from lqpbench.layer.structure.inspection import inspect, is_plainly_dense, merged_rows
-from lqpbench.layer.structure.presolve import Reduction
+from lqpbench.layer.structure.inspection import inspect, is_plainly_dense, linear_share, merged_rows
+from lqpbench.layer.structure.presolve import Reduction, Structure
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
+
+# In the seconds of `costs`: what inspection takes at the least, and the plainly dense call that
+# `linear_share` would slow by 3%.
+_INSPECTION, _WORTH_A_LOOK = 5e-5, 1e-3
 
 
 class Choice(NamedTuple):
@@ -16,20 +27,60 @@ class Choice(NamedTuple):
 
 def choose(qp: QP, count: int, settings: Settings) -> Choice | None:
     """None sends the problem to an engine as it is."""
-    if settings.engine == "torch":
+    if settings.engine == "torch" or count == 0:
         return None
-    if count == 0:
-        return None
-    forced, given_sparse = settings.route, has_sparse(qp)
-    small = count * qp.n * (qp.n + qp.m + qp.k) < 3000
-    if not given_sparse and forced in ("auto", "dense") and (small or is_plainly_dense(qp)):
+    threads, may_be_sparse = torch.get_num_threads(), settings.route != "dense"
+    if settings.route not in ("auto", "dense") or not fits_dense(qp):
+        return _sparse(qp, inspect(qp), count, threads)[1]
+    if not has_sparse(qp) and _is_surely_best_as_given(qp, count, threads, settings):
         return None
     structure = inspect(qp)
-    bounds_only = structure.bounds_only
-    fill = (len(structure.Q.rows) + len(bounds_only.C.rows)) / (qp.n * bounds_only.size)
-    # ADMM is slow on linear programs, so a batch of them is faster in lanes however full it is.
-    prefers_dense = fill > 0.5 and (len(structure.Q.rows) > 0 or count <= 2)
-    if forced == "dense" or (forced == "auto" and prefers_dense and fits_dense(qp)):
-        shrinks = bounds_only.size < qp.n + qp.m + qp.k
-        return Choice(bounds_only, 0) if shrinks or given_sparse else None
-    return Choice(merged_rows(qp, structure), 8 if count > 2 else 1)
+    seconds, choice = _dense(qp, structure, count, threads, linear_share(qp, settings.ridge))
+    # Merging opposite rows may halve them.
+    rows, entries = structure.bounds_only.size, len(structure.bounds_only.C.rows)
+    least = costs.least_fill(rows, (len(structure.Q.rows) - qp.n + entries) // 2)
+    if may_be_sparse and _fewest_seconds(count, threads, least)[0] < seconds:
+        sparse_seconds, sparse = _sparse(qp, structure, count, threads)
+        return sparse if sparse_seconds < seconds else choice
+    return choice
+
+
+def _is_surely_best_as_given(qp: QP, count: int, threads: int, settings: Settings) -> bool:
+    n, _, k = sizes = qp.n, qp.m, qp.k
+    least = costs.sparse_seconds(WEIGHTS, count, threads, 8, Fill(n, 0, 0)) + _INSPECTION
+    if costs.dense_seconds(WEIGHTS, count, threads, sizes, 0.5) < least:
+        return True
+    if not is_plainly_dense(qp):
+        return False
+    if costs.dense_seconds(WEIGHTS, count, threads, sizes, 0) < _WORTH_A_LOOK:
+        return True
+    fill = costs.least_fill(sum(sizes), n * (n - 1) // 2 + n * k)
+    seconds = costs.dense_seconds(WEIGHTS, count, threads, sizes, linear_share(qp, settings.ridge))
+    return settings.route == "dense" or seconds < _fewest_seconds(count, threads, fill)[0]
+
+
+def _dense(
+    qp: QP, structure: Structure, count: int, threads: int, linear: float
+) -> tuple[float, Choice | None]:
+    reduction, n = structure.bounds_only, qp.n
+    sizes = (n, reduction.m, reduction.size - n - reduction.m)
+    presolved = costs.dense_seconds(WEIGHTS, count, threads, sizes, linear)
+    presolved += costs.presolve_seconds(WEIGHTS, count, reduction.full)
+    as_given = costs.dense_seconds(WEIGHTS, count, threads, (n, qp.m, qp.k), linear)
+    if as_given < presolved and not has_sparse(qp):
+        return as_given, None
+    return presolved, Choice(reduction, 0)
+
+
+def _sparse(qp: QP, structure: Structure, count: int, threads: int) -> tuple[float, Choice]:
+    # Imported here, so that a dense problem never waits for SciPy's sparse matrices.
+    from lqpbench.layer.sparse.symbolic import analysis_of
+
+    reduction = merged_rows(qp, structure)
+    seconds, lanes = _fewest_seconds(count, threads, analysis_of(reduction).fill)
+    return seconds, Choice(reduction, lanes)
+
+
+def _fewest_seconds(count: int, threads: int, fill: Fill) -> tuple[float, int]:
+    """Of the sparse route, and the lanes that take them."""
+    return min((costs.sparse_seconds(WEIGHTS, count, threads, n, fill), n) for n in (1, 8))

@@ -14,6 +14,8 @@ from lqpbench.qp.problem import QP
 _SAMPLED_ROWS = 4
 _CHUNK = 1 << 17  # entries compared at once, so that the result stays in cache
 _LARGE_KEY = 1 << 19
+_FAR = 10.0  # times the largest limit
+_NO_LIMIT = 1e9
 
 
 def distinct_members(tensor: Tensor, rank: int) -> np.ndarray:
@@ -31,11 +33,34 @@ def is_plainly_dense(qp: QP) -> bool:
     """Judged by a few rows of the first member's Q and G."""
     for matrix in (qp.Q, qp.G):
         if matrix is not None:
-            array = matrix.numpy(force=True)
-            rows = array[(0,) * (array.ndim - 2)][:: 1 + array.shape[-2] // _SAMPLED_ROWS]
+            first = _first_member(matrix, 2)
+            rows = first[:: 1 + len(first) // _SAMPLED_ROWS]
             if np.count_nonzero(rows) < 0.9 * rows.size:
                 return False
     return True
+
+
+def linear_share(qp: QP, ridge: float) -> float:
+    """The share of the first member's variables whose curvature would stop them only far beyond
+    every limit. Active-set methods take many steps on such problems."""
+    size = 0.0
+    for limit in (qp.h, qp.b, qp.lb, qp.ub):
+        if limit is not None and limit.numel():
+            sizes = np.abs(_first_member(limit, 1))
+            size = max(size, sizes.max(where=sizes < _NO_LIMIT, initial=0))
+    if type(qp.Q) is Sparse:
+        pattern, curvature = qp.Q.pattern, np.zeros(qp.n)
+        rows, on = pattern.rows.numpy(), pattern.rows.numpy() == pattern.columns.numpy()
+        curvature[rows[on]] = _first_member(qp.Q.values, 1)[on]
+    else:
+        curvature = _first_member(qp.Q, 2).diagonal()
+    with np.errstate(all="ignore"):
+        slopes = np.abs(_first_member(qp.p, 1)) / (_FAR * (float(size) or 1.0))
+        return np.count_nonzero(slopes >= curvature + ridge) / qp.n
+
+
+def _first_member(tensor: Tensor, rank: int) -> np.ndarray:
+    return tensor.numpy(force=True)[(0,) * (tensor.ndim - rank)]
 
 
 def inspect(qp: QP) -> Structure:

@@ -60,7 +60,7 @@ def plan_for(qp: QP, count: int, settings: Settings) -> Plan | None:
     if not is_settled and 2 * len(structure.Q.rows) > qp.n**2 and qp.n**3 / 6 > _CHEAP:
         return None
     analysis = analysis_of(structure.every_row)
-    if not is_settled and analysis.multiplications > max(_CHEAP, _SPARSE_SHARE * dense):
+    if not is_settled and analysis.fill.multiplications > max(_CHEAP, _SPARSE_SHARE * dense):
         return None
     return Plan(structure.every_row, analysis, engine.WIDE if count > 2 else 1)
 

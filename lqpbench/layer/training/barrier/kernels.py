@@ -14,8 +14,6 @@ from lqpbench.layer.sparse.kernels.algebra import (
     largest,
     multiply,
     multiply_with_terms,
-    regularise,
-    solve,
 )
 from lqpbench.layer.sparse.kernels.forward import write_lanes, write_point
 from lqpbench.layer.sparse.kernels.interior import (
@@ -26,6 +24,7 @@ from lqpbench.layer.sparse.kernels.interior import (
     start_interior,
     weigh,
 )
+from lqpbench.layer.sparse.kernels.ldl import regularise, solve
 from lqpbench.layer.sparse.kernels.load import OPEN, load, member_in, read_lanes
 from lqpbench.layer.sparse.kernels.probe import is_singular
 from lqpbench.layer.sparse.workspace import Task, Work
