@@ -71,11 +71,11 @@ def test_failures_are_proved(d, rest, status):
 
 
 def test_what_needs_dense_matrices_is_refused():
-    Q, p = Diagonal(full(N, 1)), full(N, 1).requires_grad_()
+    Q, p = Diagonal(full(N, 1)), full(N, 1)
     with pytest.raises(TooLargeError, match='route="dense" works on dense matrices'):
         solve_qp(Q, p, route="dense")
-    with pytest.raises(TooLargeError, match="A second derivative"):
-        torch.autograd.grad(solve_qp(Q, p).z.sum(), p, create_graph=True)
+    with pytest.raises(TooLargeError, match="torch engine works on dense matrices"):
+        solve_qp(Q, p, engine="torch")
 
 
 def test_a_batch_that_would_not_fit_is_refused(monkeypatch):
@@ -95,4 +95,4 @@ def test_public_problems(data_dir, name):
     value = (z * (multiply(qp.Q, z) / 2 + p)).sum()
     assert value.item() == pytest.approx(float(row["objective"]), rel=1e-6)
     # The envelope theorem.
-    torch.testing.assert_close(torch.autograd.grad(value, p)[0], z, rtol=1e-5, atol=1e-5)
+    assert (torch.autograd.grad(value, p)[0] - z).norm() <= 1e-6 * z.norm()

@@ -103,9 +103,11 @@ class Call(Tasks):
         z, duals = (part.expand(*self.batch, -1).reshape(self.count, -1) for part in start[:2])
         sources, ratios, _ = self.links
         rows = (sources // 2).long()
-        lower, upper = (duals.gather(1, rows.flatten(1)).view_as(ratios) * ratios).unbind(1)
+        own = duals.gather(1, rows.flatten(1)).view_as(ratios) * ratios
+        absent = self.limits.isinf()
+        lower, upper = own.masked_fill_(absent, 0).unbind(1)
         self.x.copy_(z)
-        self.y.copy_(torch.where(rows[:, 0] == rows[:, 1], lower, lower + upper))
+        self.y.copy_(torch.where((rows[:, 0] == rows[:, 1]) & ~absent[:, 0], lower, lower + upper))
 
     def answer(self) -> Answer:
         """From `x`, `y` and the sides."""
