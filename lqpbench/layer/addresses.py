@@ -7,6 +7,11 @@ from torch import Tensor
 from lqpbench.qp.errors import InputError
 
 
+def plain_address(tensor: Tensor) -> int:
+    """0 unless a kernel can read the tensor where it lies."""
+    return tensor.data_ptr() if tensor.is_contiguous() and not tensor.is_neg() else 0
+
+
 class Addresses:
     """Keeps alive what it gives the address of, so it must outlive every thread of a call."""
 

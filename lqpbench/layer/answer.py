@@ -1,6 +1,5 @@
 """What goes into and comes out of an engine, beside the problem."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -47,11 +46,8 @@ def roles_and_scales(record: Tensor) -> tuple[Tensor, Tensor]:
     return roles, scales
 
 
-def empty_answer(
-    qp: QP, batch: tuple[int, ...], factor_size: int, empty: Callable[..., Tensor] | None = None
-) -> Answer:
-    """`empty(shape, dtype=...)` allocates; by default it is torch's own, on Q's device."""
-    Q, n, empty = qp.Q, qp.n, empty or qp.p.new_empty
+def empty_answer(qp: QP, batch: tuple[int, ...], factor_size: int) -> Answer:
+    Q, n, empty = qp.Q, qp.n, qp.p.new_empty
     size = n + qp.m + qp.k
     return Answer(
         empty((*batch, n), dtype=Q.dtype),

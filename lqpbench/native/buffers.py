@@ -42,11 +42,11 @@ def empty_tensor(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
 
 def empty_array(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = prod(shape) * dtype.itemsize
-    if _MIDDLING_BYTES <= size < _LARGE_BYTES:
+    if size < _MIDDLING_BYTES or not _CAN_ADVISE:
+        return np.empty(shape, dtype)
+    if size < _LARGE_BYTES:
         return _lend(_middling_block(size), shape, dtype, _spare_middling.append)
-    if size >= _LARGE_BYTES and _CAN_ADVISE:
-        return _lend(_large_block(size), shape, dtype, _set_aside)
-    return np.empty(shape, dtype)
+    return _lend(_large_block(size), shape, dtype, _set_aside)
 
 
 def release_spare_blocks() -> None:

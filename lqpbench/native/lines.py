@@ -143,6 +143,40 @@ def less(_: Any, line: Any, factor: Any, other: Any) -> Any:
     return line(line, line.item, line), generate
 
 
+def _row_at(builder: Any, first: Any, step: Any, i: int) -> Any:
+    return builder.gep(first, [builder.mul(step, step.type(i))])
+
+
+def _load_block(builder: Any, first: Any, step: Any) -> list[Any]:
+    vector = ir.VectorType(ir.DoubleType(), 8)
+    return [_load(builder, _row_at(builder, first, step, i), vector) for i in range(8)]
+
+
+def _store_block(builder: Any, first: Any, step: Any, rows: list[Any]) -> None:
+    for i, row in enumerate(rows):
+        _store(builder, _row_at(builder, first, step, i), row)
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """By three perfect shuffles."""
+    halves = [[at + i // 2 + 8 * (i % 2) for i in range(8)] for at in (0, 4)]
+    for _ in range(3):
+        rows = [_shuffled(builder, rows[i], rows[i + 4], half) for i in range(4) for half in halves]
+    return rows
+
+
+@intrinsic
+def transpose_block(_: Any, lines: Any, doubles: Any, step: Any) -> Any:
+    """Fill eight lines with the columns of 8 x 8 float64, whose rows are `step` apart."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        target, source, step = arguments
+        columns = _transposed(builder, _load_block(builder, source, step))
+        _store_block(builder, target, step.type(8), columns)
+
+    return types.void(lines, doubles, types.int64), generate
+
+
 @intrinsic
 def narrow_block(_: Any, singles: Any, mirror: Any, width: Any, doubles: Any, step: Any) -> Any:
     """Write 8 x 8 float64 with rows `step` apart as float32 with rows `width` apart, and their
@@ -150,21 +184,10 @@ def narrow_block(_: Any, singles: Any, mirror: Any, width: Any, doubles: Any, st
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         target, mirror, width, source, step = arguments
-
-        def row_at(first: Any, distance: Any, i: int) -> Any:
-            return builder.gep(first, [builder.mul(distance, distance.type(i))])
-
-        wide, narrow = (ir.VectorType(item, 8) for item in (ir.DoubleType(), ir.FloatType()))
-        rows = [_load(builder, row_at(source, step, i), wide) for i in range(8)]
-        rows = [builder.fptrunc(row, narrow) for row in rows]
-        for i, row in enumerate(rows):
-            _store(builder, row_at(target, width, i), row)
-        # Three perfect shuffles transpose it.
-        halves = [[at + i // 2 + 8 * (i % 2) for i in range(8)] for at in (0, 4)]
-        for _ in range(3):
-            rows = [_shuffled(builder, *rows[i::4], half) for i in range(4) for half in halves]
-        for i, row in enumerate(rows):
-            _store(builder, row_at(mirror, width, i), row)
+        narrow = ir.VectorType(ir.FloatType(), 8)
+        rows = [builder.fptrunc(row, narrow) for row in _load_block(builder, source, step)]
+        _store_block(builder, target, width, rows)
+        _store_block(builder, mirror, width, _transposed(builder, rows))
 
     return types.void(singles, mirror, types.int64, doubles, types.int64), generate
 

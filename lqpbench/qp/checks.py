@@ -41,7 +41,7 @@ def _check_objective(Q: Any, p: Any) -> None:
     if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
         raise InputError(f"Q has shape {tuple(shape)}; pass square matrices, (..., n, n), n >= 1.")
     _check_like_q("p", p, Q)
-    if p.shape[-1:] != shape[-1:]:
+    if not p.ndim or p.shape[-1] != shape[-1]:
         raise InputError(
             f"p has shape {tuple(p.shape)} but Q has {shape[-1]} variables; "
             f"pass p as (..., {shape[-1]})."
@@ -62,7 +62,7 @@ def _check_rows(matrix_name: str, matrix: Any, rhs_name: str, rhs: Any, Q: Tenso
             f"{matrix_name} has shape {tuple(shape)} but Q has {n} variables; "
             f"pass {matrix_name} as (..., rows, {n}), even for one row."
         )
-    if rhs.shape[-1:] != shape[-2:-1]:
+    if not rhs.ndim or rhs.shape[-1] != shape[-2]:
         raise InputError(
             f"{rhs_name} has shape {tuple(rhs.shape)} but {matrix_name} has {shape[-2]} row(s); "
             f"pass {rhs_name} as (..., {shape[-2]})."
@@ -98,7 +98,8 @@ def _check_is_tensor(name: str, value: Any) -> None:
 
 
 def _check_like_q(name: str, value: Any, Q: Tensor) -> None:
-    _check_is_tensor(name, value)
+    if type(value) is not Tensor or value.layout is not torch.strided:
+        _check_is_tensor(name, value)
     if value.dtype is not Q.dtype:
         raise InputError(
             f"{name} has dtype {value.dtype} but Q has {Q.dtype}; "

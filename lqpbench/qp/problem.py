@@ -50,8 +50,7 @@ class QP(NamedTuple):
     @property
     def member_shapes(self) -> tuple[tuple[int, ...], ...]:
         """The shape of each input for one member, with bounds at their full length."""
-        n, m, k = self.n, self.m, self.k
-        return (n, n), (n,), (k, n), (k,), (m, n), (m,), (n,), (n,)
+        return member_shapes(self.n, self.m, self.k)
 
     def present(self) -> dict[str, Tensor]:
         """The inputs that are not None, by name."""
@@ -66,6 +65,10 @@ class QP(NamedTuple):
 
 # How many trailing dimensions of each input belong to one member.
 RANKS = {"Q": 2, "p": 1, "G": 2, "h": 1, "A": 2, "b": 1, "lb": 1, "ub": 1}
+
+
+def member_shapes(n: int, m: int, k: int) -> tuple[tuple[int, ...], ...]:
+    return (n, n), (n,), (k, n), (k,), (m, n), (m,), (n,), (n,)
 
 
 def batch_dims(name: str, tensor: Tensor) -> torch.Size:

@@ -14,6 +14,7 @@ N, BATCH = 203, 6
 def inverting_is_free(monkeypatch):
     monkeypatch.setattr(inverse, "_INVERSION_COST", 0)
     monkeypatch.setattr(inverse, "_last", [])
+    monkeypatch.setattr(engine, "_plan", engine._plan.__wrapped__)
 
 
 def outcome(qp, **settings):

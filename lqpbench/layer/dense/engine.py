@@ -2,14 +2,15 @@
 
 import ctypes
 from collections.abc import Sequence
-from functools import cache
-from typing import Any
+from functools import cache, lru_cache
+from math import prod
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lqpbench.layer.addresses import Addresses
-from lqpbench.layer.answer import Answer, Start, empty_answer
+from lqpbench.layer.addresses import Addresses, plain_address
+from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.dense.inverse import may_invert, shared_inverse
 from lqpbench.layer.dense.job import BUDGET, FAILURES, NEXT_MEMBER, NEXT_WORKSPACE, Job
 from lqpbench.layer.dense.workspace import (
@@ -19,10 +20,11 @@ from lqpbench.layer.dense.workspace import (
     workspaces,
 )
 from lqpbench.layer.gradients import Gradients, matrix_gradient
+from lqpbench.layer.record import HEADER
 from lqpbench.native.buffers import empty_tensor
 from lqpbench.native.library import Kernel, load_kernels
 from lqpbench.native.threads import run_together
-from lqpbench.qp.problem import QP, holds_one_member
+from lqpbench.qp.problem import QP, holds_one_member, member_shapes
 from lqpbench.qp.settings import Settings
 
 __all__ = ["differentiate", "kept_size", "scratch_bytes", "solve"]
@@ -51,13 +53,16 @@ def _kernels() -> list[Kernel]:
 
 def kept_size(qp: QP, count: int) -> int:
     """The float64 count that each member keeps for backward, which factors again if it is 0."""
-    size = factor_size(qp.n, qp.m + qp.k)
+    return _kept_size(qp, count, factor_size(qp.n, qp.m + qp.k))
+
+
+def _kept_size(qp: QP, count: int, size: int) -> int:
     too_much = 8 * size * count > _MOST_BYTES_FOR_SHARED_Q and count > 1
     return 0 if too_much and holds_one_member("Q", qp.Q) else size
 
 
 def scratch_bytes(qp: QP, count: int) -> int:
-    inverts = holds_one_member("Q", qp.Q) and may_invert(qp, count)
+    inverts = holds_one_member("Q", qp.Q) and may_invert(qp.n, count)
     spaces = workspace_bytes(qp.n, qp.m, qp.m + qp.k) * min(count, torch.get_num_threads())
     return spaces + inverts * 3 * 8 * qp.n**2
 
@@ -67,12 +72,20 @@ def solve(
 ) -> tuple[Answer, bool]:
     """Solve every member, keeping factors if `keep`. Also returns whether all were solved."""
     call = _Call(qp, batch, settings.ridge)
-    job = call.job
-    answer = empty_answer(qp, batch, kept_size(qp, job.count) if keep else 0, empty_tensor)
-    call.point_at(answer)
+    job, plan, dtype = call.job, call.plan, qp.Q.dtype
+    job.factors_step = kept = _kept_size(qp, call.count, plan.factor_size) if keep else 0
+    answer = Answer(
+        empty_tensor(plan.batch_shapes[1], dtype),
+        empty_tensor((*batch, plan.size), dtype),
+        empty_tensor((*batch, HEADER + 2 * plan.size), torch.float64),
+        empty_tensor((*batch, kept), torch.float64),
+    )
+    call.held.append(answer)
+    job.z, job.duals, job.record, job.factors = map(Tensor.data_ptr, answer)
     job.tol, job.max_iter = settings.tolerance(qp.Q.dtype), settings.max_iter
     job.check_convexity = bool(settings.check_convexity)
-    call.share_inverse(qp, is_new=keep and qp.Q.requires_grad)
+    if plan.may_invert:
+        call.share_inverse(qp, is_new=keep and qp.Q.requires_grad)
     if start is not None:
         job.start_z = call.address(start.z.expand_as(answer.z))
         job.start_duals = call.address(start.duals.expand_as(answer.duals))
@@ -89,25 +102,28 @@ def differentiate(
     ridge: float,
 ) -> Gradients:
     """The gradients that `needs` asks for, each in a shape that its input broadcasts to."""
-    batch = tuple(answer.z.shape[:-1])
-    call = _Call(qp, batch, ridge)
-    call.point_at(answer)
-    call.share_inverse(qp, is_new=False)
+    call = _Call(qp, tuple(answer.z.shape)[:-1], ridge)
     job, dtype = call.job, qp.Q.dtype
+    job.z, job.duals, job.record, job.factors = map(call.address, answer)
+    job.factors_step = answer.factors.shape[-1]
     job.grad_z, job.grad_duals = call.address(grad_z), call.address(grad_duals)
+    if call.plan.may_invert:
+        call.share_inverse(qp, is_new=False)
     # A shared matrix's gradient is one matrix product of the members' vector gradients.
-    summed = [i for i in _MATRICES if needs[i] and _is_worth_a_product(qp, i, job.count)]
-    wanted = list(needs)
-    for i in summed:
-        wanted[i], wanted[1], wanted[i + 1] = False, True, True
+    summed, wanted = [], list(needs)
+    for i in _MATRICES if call.count > 1 else ():
+        if needs[i] and _is_worth_a_product(qp, i, call.count):
+            summed.append(i)
+            wanted[i], wanted[1], wanted[i + 1] = False, True, True
     gradients: Gradients = [
-        empty_tensor((*batch, *shape), dtype) if want else None
-        for want, shape in zip(wanted, call.shapes, strict=True)
+        empty_tensor(shape, dtype) if want else None
+        for want, shape in zip(wanted, call.plan.batch_shapes, strict=True)
     ]
+    call.held.append(gradients)
     (
         job.grad_Q, job.grad_p, job.grad_G, job.grad_h,
         job.grad_A, job.grad_b, job.grad_lb, job.grad_ub,
-    ) = map(call.address, gradients)  # fmt: skip
+    ) = [0 if gradient is None else gradient.data_ptr() for gradient in gradients]  # fmt: skip
     call.run(_kernels()[1])
     for i in summed:
         gradients[i] = matrix_gradient(_MATRICES[i], qp, answer, gradients[1], gradients[i + 1])
@@ -119,7 +135,37 @@ def _is_worth_a_product(qp: QP, place: int, count: int) -> bool:
     name = _MATRICES[place]
     matrix = getattr(qp, name)
     many = name == "Q" or count * matrix.numel() > _FEW_ENTRIES
-    return many and count > 1 and holds_one_member(name, matrix)
+    return many and holds_one_member(name, matrix)
+
+
+class _Plan(NamedTuple):
+    """What follows from a call's sizes alone. A small solve takes less time than working it out."""
+
+    sizes: tuple[int, int, int]  # n, m, rows
+    size: int
+    factor_size: int
+    shapes: tuple[tuple[int, ...], ...]
+    batch_shapes: tuple[tuple[int, ...], ...]
+    steps: tuple[int, ...]
+    work: int
+    budget: int  # of iterations for each thread
+    may_invert: bool
+
+
+@lru_cache(maxsize=64)
+def _plan(batch: tuple[int, ...], n: int, m: int, k: int) -> _Plan:
+    shapes, work = member_shapes(n, m, k), (n + 8) * (n + m + k + 8)
+    return _Plan(
+        sizes=(n, m, m + k),
+        size=n + m + k,
+        factor_size=factor_size(n, m + k),
+        shapes=shapes,
+        batch_shapes=tuple((*batch, *shape) for shape in shapes),
+        steps=tuple(map(prod, shapes)),
+        work=work,
+        budget=1 + int(_SLICE_WORK / (work * (1000 + n))),
+        may_invert=may_invert(n, prod(batch)),
+    )
 
 
 class _Call(Addresses):
@@ -127,13 +173,17 @@ class _Call(Addresses):
 
     def __init__(self, qp: QP, batch: tuple[int, ...], ridge: float) -> None:
         super().__init__(batch)
-        self.shapes = qp.member_shapes
-        _, (n,), _, (k,), _, (m,), _, _ = self.shapes
-        self.sizes = (n, m, m + k)
+        self.plan = plan = _plan(batch, qp.n, qp.m, qp.k)
         self._counters = _Counters()
+        self.held.append(qp)
         places: list[int] = []
-        for tensor, shape in zip(qp, self.shapes, strict=True):
-            places += self.locate(tensor, shape)
+        for i, tensor in enumerate(qp):
+            if tensor is None:
+                places += (0, 0)
+            elif tensor.shape == plan.batch_shapes[i] and (address := plain_address(tensor)):
+                places += (address, plan.steps[i])
+            else:
+                places += self.locate(tensor, plan.shapes[i])
         single = qp.Q.dtype is torch.float32
         # Python sees the pointers as integers.
         self.job: Any = Job(ctypes.addressof(self._counters), self.count, single, ridge, *places)
@@ -148,24 +198,16 @@ class _Call(Addresses):
                 self.held.append(rows)
                 job.inverse_rows = rows.ctypes.data
 
-    def point_at(self, answer: Answer) -> None:
-        job = self.job
-        job.z, job.duals, job.record, job.factors = map(self.address, answer)
-        job.factors_step = answer.factors.shape[-1]
-
     def run(self, kernel: Kernel) -> int:
         """Run a kernel over all members, and count its failures."""
-        n, _, rows = self.sizes
-        work, counters = (n + 8) * (n + rows + 8), self._counters
-        worth_it = work * self.count >= _THREAD_WORK
-        threads = min(torch.get_num_threads(), self.count) if worth_it else 1
-        spaces = workspaces(*self.sizes, threads)
+        job, plan, count, counters = self.job, self.plan, self.count, self._counters
+        threads = min(torch.get_num_threads(), count) if plan.work * count >= _THREAD_WORK else 1
+        spaces = workspaces(*plan.sizes, threads)
         self.held.append(spaces)
-        self.job.workspaces = ctypes.addressof(spaces)
-        self.job.run_length = max(1, min(_THREAD_WORK * 2 // work, self.count // (4 * threads)))
-        while counters[NEXT_MEMBER] < self.count:
-            counters[NEXT_WORKSPACE] = 0
-            counters[BUDGET] = threads * (1 + int(_SLICE_WORK / (work * (1000 + n))))
-            run_together(kernel, ctypes.addressof(self.job), threads)
+        job.workspaces = ctypes.addressof(spaces)
+        job.run_length = min(_THREAD_WORK * 2 // plan.work, count // (4 * threads)) or 1
+        while counters[NEXT_MEMBER] < count:
+            counters[NEXT_WORKSPACE], counters[BUDGET] = 0, threads * plan.budget
+            run_together(kernel, ctypes.addressof(job), threads)
         keep_if_small(spaces)
         return counters[FAILURES]

@@ -41,14 +41,13 @@ class _Kept(NamedTuple):
 _last: list[_Kept] = []
 
 
-def may_invert(qp: QP, count: int) -> bool:
-    n = qp.n
+def may_invert(n: int, count: int) -> bool:
     return n >= _LEAST_VARIABLES and count * saving_by_inverse(n, n, 0) > _INVERSION_COST * n**3
 
 
 def shared_inverse(qp: QP, count: int, ridge: float, is_new: bool) -> Inverse | None:
     """None unless it pays, and Q is well-conditioned. `is_new` skips looking among the kept."""
-    if not may_invert(qp, count) or (qp.lb is None and qp.ub is None):
+    if qp.lb is None and qp.ub is None:
         return None
     n, Q = qp.n, _first(qp.Q, 2)
     saving = saving_by_inverse(n, _likely_free(qp, Q.diagonal() + ridge), qp.m + qp.k // 2)

@@ -100,6 +100,7 @@ class Work(Struct):
     matrices_loaded: int
     quadratic_checked: int
     matrix_status: int
+    is_symmetric: int  # whether the caller's Q is, exactly
     rows_finite: int
     largest_diagonal: float
     roundness: float  # the geometric mean of the eigenvalues of Q with a unit diagonal
@@ -122,8 +123,8 @@ class Work(Struct):
 
 
 def factor_size(n: int, rows: int) -> int:
-    """The float64 count that holds a member's two packed factors."""
-    return _triangle(n) + _triangle(min(n, rows))
+    """The float64 count that holds a member's two packed factors, and ends in `is_symmetric`."""
+    return _triangle(n) + _triangle(min(n, rows)) + 1
 
 
 def workspace_bytes(n: int, m: int, rows: int) -> int:

@@ -16,6 +16,7 @@ from lqpbench.layer.dense.kernels.dense import (
     dot_and_add,
     fill,
     largest,
+    symmetric_product,
 )
 from lqpbench.layer.dense.kernels.quadratic import load_quadratic, rescale_quadratic
 from lqpbench.layer.dense.kernels.reduced import newton_step
@@ -92,13 +93,17 @@ def _multiply_quadratic(job: Job, w: Work) -> None:
     n, dx, product = w.n, w.step, w.gradient
     for j in range(n):
         dx[j] = w.value[j] * w.scale[j]
-        product[j] = 2 * job.ridge * dx[j]
+    is_symmetric = job.factors_step and job.factors[(w.member + 1) * job.factors_step - 1]
+    if is_symmetric and not job.single:
+        symmetric_product(product, job.Q + w.member * job.Q_step, dx, n)
+    else:
+        fill(product, 0.0, n)
+        for j in range(n):
+            row, half = view(job, w.reduced, job.Q, w.member * job.Q_step + j * n, n), 0.5 * dx[j]
+            across = dot_and_add(row, dx, product, half, n) if half != 0 else dot(row, dx, n)
+            product[j] += 0.5 * across
     for j in range(n):
-        row = view(job, w.reduced, job.Q, w.member * job.Q_step + j * n, n)
-        across = dot_and_add(row, dx, product, dx[j], n) if dx[j] != 0 else dot(row, dx, n)
-        product[j] += across
-    for j in range(n):
-        product[j] *= 0.5 * w.scale[j]
+        product[j] = (product[j] + job.ridge * dx[j]) * w.scale[j]
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Cholesky factors H = U'U, kept packed: U's rows one after another, their diagonal inverted."""
 
+from math import sqrt
+
 from lqpbench.layer.dense.kernels.dense import add_multiple, copy, dot
 from lqpbench.layer.dense.kernels.panels import panel_add, panel_dots
 from lqpbench.layer.dense.kernels.strips import factor_in_double, strip_start
@@ -16,6 +18,9 @@ def factor_packed(w: Work, packed: Doubles, H: Doubles, n: int) -> float:
     Returns the smallest pivot as a share of its diagonal entry: 0 if H is not positive definite.
     """
     w.by_inverse = False
+    if n == 1 and H[0] > 0:
+        packed[0] = 1 / sqrt(H[0])
+        return 1.0
     for i in range(n):
         w.pivots[i] = H[i * (n + 1)]
     if not factor_in_double(w.strips, H, n, w.pivots):

@@ -7,7 +7,10 @@ from lqpbench.layer.dense.kernels.dense import copy
 from lqpbench.layer.dense.kernels.transfer import view
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import kernel, power_of_two_below, primitive
+from lqpbench.native.lines import less, line_at, product, put_line, times, total, transpose_block
 from lqpbench.native.structs import Doubles
+
+_LINE = 8
 
 
 @primitive
@@ -31,40 +34,49 @@ def _scale_variables(job: Job, w: Work, start: int) -> None:
 
 
 @primitive
-def _add_columns(Q: Doubles, rows: Doubles, scale: Doubles, n: int, first: int) -> float:
-    """Complete four columns of Q with the four raw rows that mirror them, and return their sum."""
-    s, t, u, v = scale[first], scale[first + 1], scale[first + 2], scale[first + 3]
-    total = 0.0
-    for i in range(first + 4):
-        target, half = Q + (i * n + first), 0.5 * scale[i]
-        a, b = (target[0] + rows[i]) * half * s, (target[1] + rows[n + i]) * half * t
-        c, d = (target[2] + rows[2 * n + i]) * half * u, (target[3] + rows[3 * n + i]) * half * v
-        target[0], target[1], target[2], target[3] = a, b, c, d
-        total += (a + b) + (c + d)
-    return total
+def _add_columns(w: Work, rows: Doubles, first: int) -> float:
+    """Complete eight columns of Q with the eight raw rows that mirror them, and sum them."""
+    n, mirrored = w.n, w.scratch
+    scales = line_at(w.scale + first)
+    sums = gaps = times(0.0, scales)
+    for top in range(n % _LINE - _LINE if n % _LINE else 0, first + 1, _LINE):
+        start = max(top, 0)
+        transpose_block(mirrored, rows + start, n)
+        for i in range(start, top + _LINE):
+            target, weights = w.Q + (i * n + first), times(0.5 * w.scale[i], scales)
+            own, mirror = line_at(target), line_at(mirrored + (i - start) * _LINE)
+            mean = product(less(own, -1.0, mirror), weights)
+            gap = product(less(own, 1.0, mirror), weights)
+            put_line(target, mean)
+            sums, gaps = less(sums, -1.0, mean), less(gaps, -1.0, product(gap, gap))
+    w.is_symmetric &= total(gaps) == 0
+    return total(sums)
 
 
 @kernel
 def load_quadratic(job: Job, w: Work) -> bool:
     """False if an entry is not finite. It reads the caller's Q once, in order."""
-    n, start, total = w.n, w.member * job.Q_step, 0.0
+    n, start, checksum = w.n, w.member * job.Q_step, 0.0
     _scale_variables(job, w, start)
-    lead = n % 4
+    lead, w.is_symmetric = n % _LINE, True
     rows = view(job, w.H, job.Q, start, lead * n)
     copy(w.Q, rows, lead * n)
     for i in range(lead):
         for j in range(lead):
-            w.Q[i * n + j] = (rows[i * n + j] + rows[j * n + i]) * 0.5 * w.scale[i] * w.scale[j]
-            total += w.Q[i * n + j]
-    for first in range(lead, n, 4):
-        rows = view(job, w.H, job.Q, start + first * n, 4 * n)
-        for i in range(4):
-            copy(w.Q + ((first + i) * n + first), rows + (i * n + first), n - first)
-        total += _add_columns(w.Q, rows, w.scale, n, first)
+            own, mirror = rows[i * n + j], rows[j * n + i]
+            w.Q[i * n + j] = (own + mirror) * 0.5 * w.scale[i] * w.scale[j]
+            w.is_symmetric &= own == mirror
+            checksum += w.Q[i * n + j]
+    for first in range(lead, n, _LINE):
+        rows = view(job, w.H, job.Q, start + first * n, _LINE * n)
+        for i in range(_LINE):
+            for j in range(first, n, _LINE):
+                put_line(w.Q + ((first + i) * n + j), line_at(rows + (i * n + j)))
+        checksum += _add_columns(w, rows, first)
     for i in range(n):
         w.Q[i * (n + 1)] += job.ridge * w.scale[i] ** 2
     w.factor_reusable = w.has_rounded_Q = False
-    return isfinite(total)
+    return isfinite(checksum)
 
 
 @kernel

@@ -58,6 +58,8 @@ def store_solution(job: Job, w: Work, method: int) -> None:
         w.dual[i] = 0.0 if w.margin[i] < 0 else w.dual[i] / w.scale[i]
     write(job, job.z, w.member * n, w.value, n)
     write(job, job.duals, w.member * size, w.dual, size)
+    if job.factors_step:
+        job.factors[(w.member + 1) * job.factors_step - 1] = w.is_symmetric
     if job.factors_step and w.by_inverse:
         job.factors[w.member * job.factors_step] = NOT_KEPT
     elif job.factors_step:
