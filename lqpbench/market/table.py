@@ -72,7 +72,9 @@ class _Part:
 
 def read_table(path: str | Path, options: ReadOptions) -> Table:
     """Read a file, or a folder, zip or workbook of several tables."""
-    path = Path(path).expanduser().absolute()
+    path = Path(path).expanduser()
+    if path.name in ("", ".."):
+        path = path.resolve()
     name, notes = path.name, list[str]()
     parts = _read_parts(path, options, notes)
     assets = name_assets(name, [each for part in parts for each in part.quotes], notes)
