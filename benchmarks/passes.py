@@ -43,7 +43,7 @@ def _build(layer, n, batch, tol):
     from lqpbench.adapters.registry import get_adapter
     from lqpbench.bench.measuring.measure import Runner
     from lqpbench.bench.sweeps.suites import generate
-    from lqpbench.processes.child import total_memory
+    from lqpbench.native.memory import total_memory
 
     # asv has no memory limit, and a case too large for a layer must not take the machine down.
     with suppress(ImportError):

@@ -3,7 +3,7 @@
 from lqpbench.bench.gate.cases import named_suite
 from lqpbench.bench.measuring.comparison import Comparison
 from lqpbench.bench.measuring.plan import Plan
-from lqpbench.processes.child import total_memory
+from lqpbench.native.memory import total_memory
 
 
 def comparison(layers, threads, timeout):

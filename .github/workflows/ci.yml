@@ -49,7 +49,7 @@ jobs:
       - run: lqpbench verify lqp --out results/verify
       - run: lqpbench bench --layers lqp,admm-fp --sizes 10 --out results/bench
       - run: lqpbench report results/bench
-      - run: lqpbench experiment learn-p --layers lqp --trials 1 --epochs 2 --out results/learn-p
+      - run: lqpbench experiment learn-p --layers lqp --trials 1 --epochs 2 --sizes 10 --out results/learn-p
 
   torch-range:
     name: The oldest and the newest torch

@@ -118,7 +118,7 @@ def _measure_commits(arguments: argparse.Namespace) -> tuple[list[str], list["Re
     from lqpbench.bench.stored.rows import disturbance
     from lqpbench.bench.sweeps.suites import file_suite
     from lqpbench.bench.sweeps.sweep import show_progress
-    from lqpbench.processes.child import total_memory
+    from lqpbench.native.memory import total_memory
 
     chosen = {name: getattr(arguments, name) or value for name, value in _GIT_DEFAULTS.items()}
     options = argparse.Namespace(**chosen)

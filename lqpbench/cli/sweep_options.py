@@ -45,7 +45,7 @@ def stored_limits(arguments: argparse.Namespace) -> dict[str, float]:
 
 
 def _gibibytes(arguments: argparse.Namespace) -> float:
-    from lqpbench.processes.child import total_memory
+    from lqpbench.native.memory import total_memory
 
     # The total moves a little from boot to boot, which must not stop a sweep from resuming.
     return arguments.memory_limit or round(total_memory() / 2**30) / 2

@@ -152,7 +152,8 @@ def test_no_tensor_is_made_on_the_default_device(engine):
                 solve_qp(*qp, **settings, warm_start=solution, ridge=0.1)
             methods.add(Method(solution.method.item()))
     assert devices.seen == {"cpu"}
-    assert methods >= {Method.NONE, Method.ADMM, Method.FALLBACK}
+    usual = Method.ADMM if engine == "torch" else Method.ACTIVE_SET
+    assert methods >= {Method.NONE, usual, Method.FALLBACK}
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")

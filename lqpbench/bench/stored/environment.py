@@ -11,7 +11,7 @@ from typing import Any
 
 import psutil
 
-from lqpbench.processes.child import total_memory
+from lqpbench.native.memory import total_memory
 
 _PACKAGES = ("lqpbench", "torch", "numpy", "scipy", "numba", "piqp", "daqp")
 # These folders only present results, so a change to them need not end a sweep.

@@ -14,10 +14,10 @@ from lqpbench.bench.measuring.workload import Workload
 from lqpbench.bench.stored.environment import fingerprint
 from lqpbench.bench.stored.rows import Case
 from lqpbench.market.options import ReadOptions
+from lqpbench.native.memory import total_memory
 from lqpbench.problems.generators import GENERATORS, inequality, paper
 from lqpbench.problems.qp_files import Unreadable, find_problems, load_problem
 from lqpbench.problems.workloads import WORKLOADS
-from lqpbench.processes.child import total_memory
 from lqpbench.qp.errors import InputError
 from lqpbench.qp.matrices import LowRank
 from lqpbench.qp.problem import QP
