@@ -12,6 +12,7 @@ from lqpbench.adapters.blocks import Blocks, complete, join
 from lqpbench.adapters.failures import raise_if_failed
 from lqpbench.adapters.patterns import Constraints, entries, row_starts
 from lqpbench.adapters.protocol import Layer
+from lqpbench.qp.errors import InputError
 from lqpbench.qp.matrices import as_dense, as_sparse
 from lqpbench.qp.problem import QP
 
@@ -20,8 +21,8 @@ ACCEPTED = ("Solved", "AlmostSolved")
 _LARGEST_FOR_ACTIVE_SET = 4000
 
 
-def build(example: QP, tol: float | None, method: str = "active_set") -> Layer:
-    """The interior-point method also takes what the active-set method cannot, or gives up on."""
+def build(example: QP, tol: float | None, method: str | None = None) -> Layer:
+    """Without `method`, "ipm" takes what "active_set" cannot, or gives up on."""
     blocks = complete(example)
     constraints = Constraints(blocks)
 
@@ -29,8 +30,10 @@ def build(example: QP, tol: float | None, method: str = "active_set") -> Layer:
     def solver(method: str) -> Solver:
         return _solver(blocks, constraints, _settings(method, blocks.batch.numel(), tol))
 
-    fits = method == "active_set" and _suits_active_set(blocks, constraints)
-    methods = ("active_set", "ipm") if fits else ("ipm",)
+    fits = method != "ipm" and _suits_active_set(blocks, constraints)
+    if method == "active_set" and not fits:
+        raise InputError("moreau's active_set needs a small, definite Q and a constraint; use ipm.")
+    methods = [method] if method else ["active_set", "ipm"] if fits else ["ipm"]
     solver(methods[0])
 
     def layer(**inputs: Any) -> Tensor:

@@ -2,9 +2,15 @@
 
 import pytest
 
+from lqpbench.bench.measuring.accuracy import Reference
+from lqpbench.bench.measuring.layer_run import LayerRun
+from lqpbench.bench.measuring.plan import Plan
 from lqpbench.bench.measuring.tuning import tune
+from lqpbench.bench.measuring.worker import Worker
 from lqpbench.bench.stored.rows import BenchRow
+from lqpbench.bench.sweeps.suites import workload_suite
 from lqpbench.processes.child import ChildFailure
+from lqpbench.qp.errors import InputError
 
 TOLS = (1e-5, 1e-8, 1e-11)
 
@@ -71,6 +77,12 @@ def test_no_time_goes_to_what_cannot_win():
     assert 1e-11 not in [tol for _, tol, _ in run.tried]
 
 
+def test_a_slow_method_stands_in_for_one_that_errs_on_the_whole_batch():
+    run = FakeRun(quick=(1, lambda tol, batch: float(batch > 2)), slow=(50, exact))
+    tune(run, ("quick", "slow"), TOLS, None)
+    assert (run.method, run.batch) == ("slow", 8)
+
+
 def test_a_layer_that_is_always_wrong_keeps_the_default_tolerance():
     run = FakeRun(wrong=(1, lambda tol, batch: 0.5))
     tune(run, ("wrong",), TOLS, None)
@@ -80,3 +92,32 @@ def test_a_layer_that_is_always_wrong_keeps_the_default_tolerance():
 def test_the_first_failure_is_reported_if_all_fail():
     with pytest.raises(ChildFailure, match="one"):
         tune(FakeRun(one=None, two=None), ("one", "two"), TOLS, None)
+
+
+class ChildInThisProcess:
+    def __init__(self, layer):
+        self.worker, self.calls = Worker(layer), []
+
+    def call(self, method, *arguments, timeout):
+        self.calls.append(method)
+        try:
+            return getattr(self.worker, method)(*arguments)
+        except InputError as error:
+            raise ChildFailure("error", str(error)) from None
+
+    def pause(self):
+        pass
+
+
+def test_a_method_that_cannot_take_a_linear_program_leaves_it_to_the_other():
+    pytest.importorskip("moreau")
+    ((case, load),) = workload_suite(["e2edro_mad"], None, None, 0).problems.items()
+    row, workload = BenchRow(**case._asdict(), layer="moreau"), load()
+    plan = Plan(layers=(), trials=2, budget=60, timeout=60, threads=1, memory_limit=1 << 30)
+    run = LayerRun(row, child := ChildInThisProcess("moreau"), workload, plan)
+    tune(run, ("ipm", "active_set"), (1e-10,), reference := Reference(workload))
+    run.take_turn()
+    run.conclude(reference)
+    assert (row.method, row.layer_tol, row.solved_share) == ("ipm", 1e-10, 1)
+    assert len(row.forward_seconds) == len(row.cpu_seconds) == 2
+    assert child.calls.count("inspect") == 1

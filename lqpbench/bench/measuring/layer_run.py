@@ -45,6 +45,7 @@ class LayerRun:
         self._child, self._workload, self._plan = child, workload, plan
         self._budget = plan.budget
         self._is_fastest = False
+        self._judged: dict[object, tuple[BenchRow, Inspection, Accuracy | None]] = {}
         self.batch = 0
 
     @property
@@ -57,16 +58,24 @@ class LayerRun:
         )
 
     def start(self, method: str, tol: float | None, batch: int) -> None:
-        """Load the layer with these settings and run it once, unless that has just been done."""
-        if (method, tol, batch) != (self.row.method, self.row.layer_tol, self.batch):
-            self.row.method, self.row.layer_tol = method, tol
+        """Load the layer with these settings, and run it once unless they have been judged."""
+        key = method, tol, batch
+        if key == (self.row.method, self.row.layer_tol, self.batch):
+            return
+        self.row.method, self.row.layer_tol = method, tol
+        if key not in self._judged:
             self._inspect(batch)
+            return
+        self._load(batch)
+        row, self._seen, self._accuracy = self._judged[key]
+        vars(self.row).update(vars(deepcopy(row)))
 
     def judged(self, reference: Reference) -> BenchRow:
         """The row as it stands, with at least one trial."""
         if not self.row.forward_seconds:
             self._time_trial()
         self._fill(row := deepcopy(self.row), reference)
+        self._judged[row.method, row.layer_tol, self.batch] = row, self._seen, self._accuracy
         return row
 
     def find_batch(self) -> None:
@@ -122,13 +131,16 @@ class LayerRun:
         row.not_differentiated = accuracy.not_differentiated
         row.reason = accuracy.note
 
+    def _load(self, batch: int) -> None:
+        row, some = self.row, self._workload.first(batch)
+        self.batch = row.batch_used = batch
+        patience = _CONSTRUCTION_ALLOWANCE * self._plan.timeout / self.timeout
+        seconds = self._call("load", some, row.layer_tol, row.method, patience=patience)
+        row.construction_seconds = [seconds]
+
     def _inspect(self, batch: int) -> None:
         row = self.row
-        self.batch = row.batch_used = batch
-        some = self._workload.first(batch)
-        patience = _CONSTRUCTION_ALLOWANCE * self._plan.timeout / self.timeout
-        loading = self._call("load", some, row.layer_tol, row.method, patience=patience)
-        row.construction_seconds = [loading]
+        self._load(batch)
         compiles = self._builtin is not None and self._builtin.compiles_on_demand
         self._look(patience=_WARM_UP_ALLOWANCE if compiles else 1)
         if row.first_call_seconds is None:

@@ -9,7 +9,8 @@ from lqpbench.bench.measuring.plan import START_BATCH
 from lqpbench.bench.stored.rows import BenchRow, met_accuracy
 from lqpbench.processes.child import ChildFailure
 
-# A method this many times slower than an accurate one, on the first members, is not tried on more.
+# A method this many times slower than an accurate one, on the first members, is tried on more
+# only if that one then fails.
 _HOPELESS = 5
 # To stop a method is to restart its process, which takes about this long.
 _RESTART_SECONDS = 5.0
@@ -47,12 +48,15 @@ def tune(
         first += attempt(method, tols, few, grow=False)
         run.timeout = min(timeout, max(few * _hopeless(first), _RESTART_SECONDS))
     run.timeout = timeout
+
+    def on_more(row: BenchRow) -> list[BenchRow]:
+        rest = tols[tols.index(row.layer_tol) :] if met_accuracy(row) else tols[:1]
+        return attempt(row.method, rest, few, grow=True) if few < row.batch else [row]
+
     grown: list[BenchRow] = []
-    # The likely winner goes last, and so need not be loaded again.
-    for row in sorted(first, key=_rank, reverse=True):
-        if _pace(row) <= _hopeless(first):
-            rest = tols[tols.index(row.layer_tol) :] if met_accuracy(row) else tols[:1]
-            grown += attempt(row.method, rest, few, grow=True) if few < row.batch else [row]
+    for row in sorted(first, key=_rank):
+        if _pace(row) <= _hopeless(first) or not any(map(met_accuracy, grown)):
+            grown += on_more(row)
     if not grown:
         raise failures[-1 if first else 0]
     best = min(grown, key=_rank)
