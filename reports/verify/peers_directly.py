@@ -1,6 +1,6 @@
 """Each peer's failure in the verdict matrix, by calling the library itself at tight settings.
 
-Nothing here imports lqpbench. Each problem has one or two variables, so the right answer is plain to see.
+Nothing here imports lqpbench. Each problem is so small that the right answer is plain to see.
 """
 
 from importlib.util import find_spec
