@@ -3,6 +3,7 @@
 Each step of looking at the data is taken only if what it may find could pay for it.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -47,16 +48,25 @@ def choose(qp: QP, count: int, settings: Settings) -> Choice | None:
 
 def _is_surely_best_as_given(qp: QP, count: int, threads: int, settings: Settings) -> bool:
     n, _, k = sizes = qp.n, qp.m, qp.k
-    least = costs.sparse_seconds(WEIGHTS, count, threads, 8, Fill(n, 0, 0)) + _INSPECTION
-    if costs.dense_seconds(WEIGHTS, count, threads, sizes, 0.5) < least:
+    beats_inspection, too_quick_for_a_look = _how_quick(count, threads, sizes)
+    if beats_inspection:
         return True
     if not is_plainly_dense(qp):
         return False
-    if costs.dense_seconds(WEIGHTS, count, threads, sizes, 0) < _WORTH_A_LOOK:
+    if too_quick_for_a_look:
         return True
     fill = costs.least_fill(sum(sizes), n * (n - 1) // 2 + n * k)
     seconds = costs.dense_seconds(WEIGHTS, count, threads, sizes, linear_share(qp, settings.ridge))
     return settings.route == "dense" or seconds < _fewest_seconds(count, threads, fill)[0]
+
+
+@lru_cache(maxsize=64)
+def _how_quick(count: int, threads: int, sizes: tuple[int, int, int]) -> tuple[bool, bool]:
+    least = costs.sparse_seconds(WEIGHTS, count, threads, 8, Fill(sizes[0], 0, 0)) + _INSPECTION
+    return (
+        costs.dense_seconds(WEIGHTS, count, threads, sizes, 0.5) < least,
+        costs.dense_seconds(WEIGHTS, count, threads, sizes, 0) < _WORTH_A_LOOK,
+    )
 
 
 def _dense(
