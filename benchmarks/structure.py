@@ -20,6 +20,7 @@ import lqpbench
 from lqpbench.bench.measuring import memory
 from lqpbench.problems import qp_files
 from lqpbench.problems.workloads import parts
+from lqpbench.qp import matrices
 
 _TOL = 1e-7
 _MIB = 2**20
@@ -97,6 +98,7 @@ def _piqp(qp):
     """The seconds of its set-up and solve."""
 
     def matrix(block):
+        block = matrices.from_torch(block) if torch.is_tensor(block) else block
         places = (block.pattern.rows.numpy(), block.pattern.columns.numpy())
         return sparse.csc_matrix((block.values.numpy().ravel(), places), block.pattern.shape)
 

@@ -10,7 +10,7 @@ from lqpbench.layer import capacity
 from lqpbench.problems.qp_files import read_problem
 from lqpbench.problems.workloads.parts import Random, full
 from lqpbench.qp.errors import TooLargeError
-from lqpbench.qp.matrices import multiply
+from lqpbench.qp.matrices import from_torch, multiply
 
 N = 20_000
 BUDGET = {"A": full(N, 1)[None], "b": full(1, 1)}
@@ -92,7 +92,7 @@ def test_public_problems(data_dir, name):
     qp = read_problem(folder / f"{name}.mat", sparse=True)
     p = qp.p.requires_grad_()
     z = solve_qp(*qp, tol=1e-7).z
-    value = (z * (multiply(qp.Q, z) / 2 + p)).sum()
+    value = (z * (multiply(from_torch(qp.Q), z) / 2 + p)).sum()
     assert value.item() == pytest.approx(float(row["objective"]), rel=1e-6)
     # The envelope theorem.
     assert (torch.autograd.grad(value, p)[0] - z).norm() <= 1e-6 * z.norm()

@@ -118,6 +118,7 @@ class Work(Struct):
 
     barriers: int
     factor_is_stale: int
+    values_are_new: int
 
 
 @struct

@@ -11,7 +11,7 @@ from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import copy, largest, multiply_with_terms
 from lqpbench.layer.sparse.kernels.finish import factor_active_set, refine_once
 from lqpbench.layer.sparse.kernels.forward import write_point
-from lqpbench.layer.sparse.kernels.ldl import clear_accumulator, regularise
+from lqpbench.layer.sparse.kernels.ldl import prepare_factor, regularise
 from lqpbench.layer.sparse.kernels.load import read_lanes
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.layer.structure.job import NEXT_WORKSPACE
@@ -95,7 +95,7 @@ def _differentiate_group(task: Task, w: Work, group: int) -> None:
     unmet = _solve_adjoint(w, solved)
     if any_of(unmet):
         # It may only be slow, where the regularisation outweighs the data.
-        clear_accumulator(w)
+        prepare_factor(w)
         regularise(w, tuning.ADJOINT_WEAK_LIFT, unmet)
         factor_active_set(w)
         unmet = _solve_adjoint(w, unmet)

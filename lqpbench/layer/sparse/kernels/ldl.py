@@ -102,27 +102,35 @@ def _update_block(w: Work, first: int) -> None:
     s1[rows[0]] = s2[rows[0]] = s2[rows[1]] = s3[rows[0]] = s3[rows[1]] = s3[rows[2]] = 0.0
 
 
+@primitive
+def _form_column(w: Work, k: int, sums: Lanes) -> None:
+    pattern, rows, starts = w.pattern, w.pattern.factor_row, w.pattern.update_start + KINDS * k
+    for seed in range(pattern.seed_start[k], pattern.seed_start[k + 1]):
+        sums[pattern.seed_row[seed]] += w.values[pattern.seed_entry[seed]]
+    for update in range(starts[FOURS], starts[SINGLES], 4):
+        _update_by_four(w, update, sums)
+    for update in range(starts[SINGLES], starts[KINDS]):
+        _update_by_one(w, update, sums)
+    for place in range(pattern.factor_start[k], pattern.factor_start[k + 1]):
+        w.factor[place], sums[rows[place]] = sums[rows[place]], 0.0
+
+
 @kernel
 def factor(w: Work) -> Mask:
     """Left-looking. Returns where a pivot was lost in rounding, or had the wrong sign.
 
     A column is summed in a plane of `accumulator`, whose last entry sums the pivot's terms.
     """
-    pattern, rows, mended, panel = w.pattern, w.pattern.factor_row, False, -4
+    pattern, mended, panel = w.pattern, False, -4
     for k in range(pattern.size):
         i, starts = pattern.order[k], pattern.update_start + KINDS * k
         for update in range(starts[BLOCKS], starts[FOURS], 4):
             _update_block(w, update)
             panel = k
         sums = w.accumulator + (k - panel if k - panel < 4 else 0) * (pattern.size + 1)
-        for seed in range(pattern.seed_start[k], pattern.seed_start[k + 1]):
-            sums[pattern.seed_row[seed]] += w.values[pattern.seed_entry[seed]]
-        for update in range(starts[FOURS], starts[SINGLES], 4):
-            _update_by_four(w, update, sums)
-        for update in range(starts[SINGLES], starts[KINDS]):
-            _update_by_one(w, update, sums)
-        for place in range(pattern.factor_start[k], pattern.factor_start[k + 1]):
-            w.factor[place], sums[rows[place]] = sums[rows[place]], 0.0
+        # A column that no other updates holds the matrix's own entries, whatever the weights.
+        if starts[BLOCKS] < starts[KINDS] or w.values_are_new:
+            _form_column(w, k, sums)
         if i < pattern.n:
             sign, pivot = 1.0, w.curvature[i] + w.weight[i] + w.lift[i]
         else:
@@ -132,11 +140,14 @@ def factor(w: Work) -> Mask:
         lost = sign * pivot <= noise
         mended |= lost
         w.inverse_pivot[k] = 1.0 / where(lost, sign * (abs(pivot) + noise + tuning.TINY), pivot)
+    w.values_are_new = False
     return mended
 
 
 @kernel
-def clear_accumulator(w: Work) -> None:
+def prepare_factor(w: Work) -> None:
+    """Before the first `factor` of these values."""
+    w.values_are_new = True
     for i in range(4 * (w.pattern.size + 1)):
         w.accumulator[i] = 0.0
 

@@ -5,7 +5,7 @@ from math import inf
 from lqpbench.layer import record as columns
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import fill, largest
-from lqpbench.layer.sparse.kernels.ldl import clear_accumulator, factor
+from lqpbench.layer.sparse.kernels.ldl import factor, prepare_factor
 from lqpbench.layer.sparse.kernels.scaling import equilibrate, guess_sizes
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.layer.structure.job import Job
@@ -134,7 +134,7 @@ def load(task: Task, w: Work, group: int) -> None:
     read_lanes(job, group, w.upper, job.limits + size, 2 * size, size)
     for lane in range(WIDTH):
         numbers(w.status)[lane] = record_of(job, member_in(job, group, lane))[columns.STATUS]
-    clear_accumulator(w)
+    prepare_factor(w)
     status = w.status[0]
     if task.check_convexity:
         doubted = _NONCONVEX if task.is_last_resort else GIVEN_UP
@@ -142,4 +142,5 @@ def load(task: Task, w: Work, group: int) -> None:
     w.status[0] = where(_is_finite(w), status, _INVALID)
     w.method[0] = w.iterations[0] = w.degenerate[0] = 0.0
     equilibrate(w)
+    w.values_are_new = True
     guess_sizes(w)
