@@ -163,7 +163,7 @@ def by_cause(failures: Iterable[Finding]) -> list[list[Finding]]:
     """The failures in groups that seem to have one cause. The first of each shows it best."""
     groups: dict[str, list[Finding]] = {}
     causes: dict[tuple[str, str], str] = {}
-    for each in sorted(failures, key=lambda each: each.check not in ("runs", "optimality")):
+    for each in sorted(failures, key=lambda each: each.check != "optimality"):
         cause = _PARTICULARS.sub("", each.diagnosis.partition(" so look at")[0]) or each.check
         if each.check == "feasibility" or each.diagnosis == WRONG_Z:
             cause = causes.get(("optimality", ""), cause)

@@ -32,7 +32,7 @@ Problem = QP | Mapping[str, Any] | str | os.PathLike[str]
 Problems = Problem | Iterable[Problem] | Mapping[str, QP]
 
 # Finite differences take dozens of exact solves for each input.
-_MOST_VARIABLES_MOVED = 2000
+_MOST_VARIABLES_MOVED = 300
 _TOO_LARGE = (
     "it is too large to be made dense; if the layer takes sparse tensors, declare "
     "Capabilities(sparse=True)"
