@@ -26,7 +26,7 @@ from lqpbench.qp.checks import NO_TORCHSCRIPT, Bound, check_inputs
 from lqpbench.qp.errors import InputError, SolveError
 from lqpbench.qp.matrices import Diagonal, LowRank, Sparse
 from lqpbench.qp.problem import QP
-from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings
+from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings, check_setting_names
 from lqpbench.qp.solution import Solution
 
 _NO_ONE_GRAPH = (
@@ -71,8 +71,10 @@ class QPLayer(nn.Module):
         route: str = "auto",
         smoothing: float = 0.0,
         gradient_smoothing: float = 0.0,
+        **unknown: object,
     ) -> None:
         super().__init__()
+        check_setting_names(unknown)
         self._settings = Settings(
             tol=tol,
             max_iter=max_iter,
@@ -145,6 +147,7 @@ def solve_qp(
     **settings: Any,
 ) -> Solution:
     """`QPLayer(**settings).solve(...)`, as a function."""
+    check_setting_names(settings)
     return _solve((Q, p, G, h, A, b, lb, ub), Settings(**settings), warm_start, as_solution)
 
 

@@ -18,15 +18,14 @@ from lqpbench.qp.status import Status
 
 def diagnose(engine: ModuleType, member: QP, settings: Settings) -> Status:
     """INFEASIBLE or UNBOUNDED if that can be proved of this one member, else MAX_ITER."""
-    data, _ = load(flatten_batch(member, ()), 1, settings.ridge, check_convexity=False)
+    data, _ = load(flatten_batch(member, ()), 1, replace(settings, check_convexity=False))
     tol, n = settings.tolerance(member.Q.dtype), member.n
     exact = replace(settings, tol=None, ridge=0.0, check_convexity=False)
     scale, natural = data.scale[0], _in_natural_units(data)
 
     nearest, solved = engine.solve(_least_violation(natural), (), exact, None, False)
     point, violation = nearest.z[:n], nearest.z[n:]
-    mix = torch.cat([torch.zeros_like(point), violation]) / scale
-    if proves_infeasible(data, mix[None], tol):
+    if proves_infeasible(data, violation[None] / scale[n:]):
         return Status.INFEASIBLE
     if not solved or violation.abs().sum() > tol * point.abs().sum():
         return Status.MAX_ITER

@@ -62,22 +62,40 @@ def as_solution(qp: QP, answer: Answer) -> Solution:
     )
 
 
-def raise_for_failures(qp: QP, answer: Answer) -> None:
+def raise_for_failures(qp: QP, answer: Answer, engine: str) -> None:
     solution = as_solution(qp, answer)
     present = [status for status in _FAULTS if (solution.status == status).any()]
     if not present:
         return
-    lines = [_describe(qp, solution, status) for status in present]
+    lines = [_describe(qp, solution, status, engine) for status in present]
     lines.append('To go on with the other members, pass on_failure="mask".')
     raise _FAULTS[present[0]][0]("\n".join(lines), solution)
 
 
-def _describe(qp: QP, solution: Solution, status: Status) -> str:
+def _explain(qp: QP, solution: Solution, status: Status, engine: str) -> tuple[str, str]:
+    """The cause and the remedy, worked out for the first member with this status."""
     _, cause, remedy = _FAULTS[status]
     if status == Status.INVALID:
-        cause = describe_invalid_entry(qp) or cause
-    elif status == Status.INFEASIBLE:
+        return describe_invalid_entry(qp) or cause, remedy
+    if status not in (Status.INFEASIBLE, Status.NONCONVEX):
+        return cause, remedy
+    # Imported here, since it solves a problem of its own.
+    from lqpbench.layer.explanations import describe_conflict, describe_curvature
+
+    failed, batch = (solution.status == status).flatten().nonzero(), tuple(solution.status.shape)
+    first, which = int(failed[0]), "in the first, " if len(failed) > 1 else ""
+    if status == Status.NONCONVEX:
+        if found := describe_curvature(qp, batch, first):
+            return f"{cause}; {which}{found[0]}", f"Build Q as L @ L.mT, or pass {found[1]}"
+    elif conflict := describe_conflict(qp, batch, first, engine):
+        return which + conflict, remedy
+    else:
         cause = describe_crossed_bounds(qp) or cause
+    return cause, remedy
+
+
+def _describe(qp: QP, solution: Solution, status: Status, engine: str) -> str:
+    cause, remedy = _explain(qp, solution, status, engine)
     if solution.status.ndim == 0:
         return f"The problem is {status.name}: {cause}. {remedy}."
     places = (solution.status == status).nonzero()

@@ -47,7 +47,7 @@ def solve(
     choice = choose(qp, prod(batch), settings)
     solved = _follow(choice, qp, batch, settings, start, keep)
     if not solved.all_solved and settings.on_failure == "raise":
-        raise_for_failures(qp, solved.answer)
+        raise_for_failures(qp, solved.answer, settings.engine)
     return solved
 
 

@@ -26,6 +26,7 @@ def _routine(name: str, arguments: str) -> Any:
 _L, _N, _T = b"LNT"
 _dpstrf = _routine("dpstrf", "iidiiiddi")
 _dgeqp3 = _routine("dgeqp3", "iidiiddii")
+_dgeqrf = _routine("dgeqrf", "iididdii")
 _dtrsm = _routine("dtrsm", "iiiiiiddidi")
 _dsyrk = _routine("dsyrk", "iiiiddiddi")
 _dgemm = _routine("dgemm", "iiiiiddididdi")
@@ -48,6 +49,13 @@ def pivoted_qr(
         order[i] = 0
     size, spare = reference(n), reference(scratch_size - rows)
     _dgeqp3(size, reference(rows), M, size, order, scratch, scratch + rows, spare, reference(0))
+
+
+@kernel
+def plain_qr(M: Doubles, rows: int, n: int, scratch: Doubles, scratch_size: int) -> None:
+    """The lower triangle of M (rows, n) becomes L, with LL' = MM'."""
+    size, spare = reference(n), reference(scratch_size - rows)
+    _dgeqrf(size, reference(rows), M, size, scratch, scratch + rows, spare, reference(0))
 
 
 @kernel

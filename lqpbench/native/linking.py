@@ -10,7 +10,7 @@ from lqpbench.native.parts import Part
 from lqpbench.native.target import this_processor
 
 _ROUTINES = {
-    cython_lapack: ("dpstrf", "dgeqp3"),
+    cython_lapack: ("dpstrf", "dgeqp3", "dgeqrf"),
     cython_blas: ("dtrsm", "dsyrk", "dgemm"),
 }
 

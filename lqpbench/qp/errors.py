@@ -7,6 +7,10 @@ class InputError(ValueError):
     """An argument, option or file cannot be used. The message gives the cause and the remedy."""
 
 
+class UnknownSettingError(InputError, TypeError):
+    """No setting has this name. Python itself raises a `TypeError` for an unknown keyword."""
+
+
 class TooLargeError(InputError, MemoryError):
     """The work would not fit in memory."""
 

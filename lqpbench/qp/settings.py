@@ -1,12 +1,14 @@
 """The settings of `QPLayer` and `solve_qp`."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
 from math import inf
 from numbers import Integral, Real
 
 import torch
 
-from lqpbench.qp.errors import InputError
+from lqpbench.qp.errors import InputError, UnknownSettingError
 
 DEFAULT_MAX_ITER = 2000
 _CHOICES = {
@@ -69,3 +71,16 @@ class Settings:
     def conflict_tolerance(self, dtype: torch.dtype) -> float:
         """The share of their size by which constraints may conflict, as typed decimals do."""
         return 1e-7 if self.tol is None and dtype is torch.float64 else self.tolerance(dtype)
+
+
+_NAMES = tuple(field.name for field in fields(Settings))
+
+
+def check_setting_names(names: Iterable[str]) -> None:
+    for name in names:
+        if name not in _NAMES:
+            (nearest,) = get_close_matches(name.lower(), _NAMES, n=1, cutoff=0)
+            raise UnknownSettingError(
+                f"there is no setting {name!r}; did you mean {nearest!r}? "
+                f"The settings are {', '.join(_NAMES)}."
+            )

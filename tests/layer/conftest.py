@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from lqpbench.problems.planted import Recipe, plant
+from tests.layer.awkward.survey import WAYS
 
 
 @pytest.fixture(params=["compiled", "torch"])
@@ -29,3 +30,9 @@ def tensor():
 def way(request):
     """The settings that force each way of solving."""
     return {"engine": "torch"} if request.param == "torch" else {"route": request.param}
+
+
+@pytest.fixture(params=WAYS)
+def any_way(request):
+    """Those, and the default."""
+    return WAYS[request.param]

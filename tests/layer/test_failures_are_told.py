@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import pytest
 import torch
@@ -126,3 +127,40 @@ def test_too_large_is_refused_before_allocating(engine):
     Q, p = torch.ones(()).expand(64, 200_000, 200_000), torch.ones(()).expand(64, 200_000)
     with pytest.raises(MemoryError, match=r"need about [\d,.]+ GiB"):
         solve_qp(Q, p, engine=engine)
+
+
+def test_a_conflict_is_named_and_measured(way, tensor):
+    """z0 + z1 = 5 needs z1 >= 4 where z0 <= 1, but G[1] says z1 <= 2.5. The rest is harmless."""
+    G, h = tensor([[1, 1, 1], [0, 1, 0], [0, 0, -1]]), tensor([[9, 7, 0], [9, 2.5, 0]])
+    rest = {"A": tensor([[1, 1, 0]]), "b": tensor([5]), "ub": tensor([1, 8, 8])}
+    words = r"Member 1 of 2 .* G\[1\], A\[0\] and ub\[0\]\. They conflict by 1\.5,"
+    with pytest.raises(lqpbench.InfeasibleError, match=words):
+        solve_qp(torch.eye(3).double(), tensor([0, 0, 0]), G, h, **rest, **way)
+
+
+def test_the_suggested_ridge_mends_the_curvature(way, tensor):
+    problem = {"Q": tensor([[1, 3], [3, 1]]), "p": tensor([0, 1]), "lb": -1, "ub": 1} | way
+    with pytest.raises(lqpbench.NonConvexError, match=r"eigenvalue is -2\.") as caught:
+        solve_qp(**problem, ridge=0.5)
+    ridge = float(re.search(r"ridge=([\d.]+\d)", str(caught.value))[1])
+    assert ridge < 2.1
+    assert solve_qp(**problem, ridge=ridge).solved
+
+
+def test_large_sparse_problems_are_explained_without_growing_dense():
+    n = 30_000
+    p, places = torch.zeros(n).double(), torch.tensor([[0, 0], [7, 9]])
+    G = torch.sparse_coo_tensor(places, p[:2] + 1, (1, n), check_invariants=True)
+    with pytest.raises(lqpbench.InfeasibleError, match=r"G\[0\], lb\[7\] and lb\[9\].* by 3,"):
+        solve_qp(lqpbench.Diagonal(p + 1), p, G, p[:1] - 3, lb=0)
+    Q = torch.sparse_coo_tensor([[7, 9], [9, 7]], p[:2] + 4, (n, n), check_invariants=True)
+    with pytest.raises(lqpbench.NonConvexError, match=r"eigenvalue is -4\."):
+        solve_qp(Q, p, lb=0, ub=1)
+
+
+@pytest.mark.parametrize("caught", [InputError, TypeError])
+def test_an_unknown_setting_gets_the_nearest_name(caught):
+    with pytest.raises(caught, match="'max_iters'; did you mean 'max_iter'"):
+        QPLayer(max_iters=5)
+    with pytest.raises(caught, match="'tolerance'; did you mean 'tol'"):
+        solve_qp(torch.eye(2), torch.ones(2), tolerance=1e-3)

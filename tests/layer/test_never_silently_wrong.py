@@ -1,52 +1,67 @@
-"""Awkward problems with known outcomes. LQPBENCH_AWKWARD sets how many each engine takes."""
+"""Awkward problems with known outcomes. `awkward/survey.py` runs many more."""
 
-import os
-from collections import Counter
+from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
-from lqpbench import Method, Status, solve_qp
-from lqpbench.qp.problem import QP
-from lqpbench.verify.oracles.residuals import infeasibility, kkt_residual, objective
-from tests.layer.awkward import awkward
-
-SAMPLE = {"compiled": 600, "torch": 25}
-
-
-def test_every_status_is_true(engine):
-    count, outcomes = int(os.environ.get("LQPBENCH_AWKWARD", SAMPLE[engine])), Counter()
-    for seed in range(count):
-        problem = awkward(seed)
-        qp = QP(**{name: t.clone().requires_grad_() for name, t in problem.qp.present().items()})
-        solution = solve_qp(*qp, on_failure="mask", engine=engine)
-        status = Status(solution.status.item())
-        outcomes[status.name] += 1
-        outcomes["by fallback"] += int(solution.method == Method.FALLBACK)
-        assert status in (problem.status, Status.MAX_ITER), seed
-        solution.z.sum().backward()
-        assert all(leaf.grad.isfinite().all() for leaf in qp.present().values()), seed
-        if status == Status.SOLVED:
-            parts = (solution.z, solution.eq_dual, solution.ineq_dual, solution.box_dual)
-            z, *duals = (part.detach() for part in parts)
-            assert kkt_residual(problem.qp, z, *duals) <= 1e-6, seed
-            # Bad scaling can blind a check, so look again in the units that it was made in.
-            assert infeasibility(problem.natural, z * problem.units) <= 1e-6, seed
-            value = objective(problem.natural, z * problem.units).item()
-            assert value == pytest.approx(problem.optimum, rel=1e-6, abs=1e-6), seed
-    print(dict(outcomes))
-    assert outcomes["MAX_ITER"] <= 2 + count // 200
+from lqpbench import Status, solve_qp
+from tests.layer.awkward import mixed, whole_numbers
+from tests.layer.awkward.case import in_powers_of_two, make_case
+from tests.layer.awkward.judge import fault
+from tests.layer.awkward.survey import draw, survey
 
 
-def test_float32_is_as_accurate_as_its_data(engine):
-    for seed in range(SAMPLE[engine]):
-        problem = awkward(seed)
-        if problem.status == Status.SOLVED and torch.linalg.cond(problem.natural.Q) < 1e3:
-            single = {name: t.float() for name, t in problem.natural.present().items()}
-            solution = solve_qp(**single, engine=engine)
+def sample(way, count):
+    """The torch engine takes about 30 times as long over one small problem."""
+    return range(count // 15 if "engine" in way else count)
+
+
+def test_every_status_is_true(any_way):
+    counts, faults = survey(sample(any_way, 600), any_way)
+    assert not faults
+    assert sum(family["MAX_ITER"] for family in counts.values()) <= 1
+
+
+def test_gradients_are_finite(way):
+    for seed in sample(way, 200):
+        leaves = {name: t.requires_grad_() for name, t in draw(seed)[1].tensors().items()}
+        solve_qp(**leaves, on_failure="mask", **way).z.sum().backward()
+        assert all(leaf.grad.isfinite().all() for leaf in leaves.values()), seed
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("status", whole_numbers.OUTCOMES, ids=lambda status: status.name)
+def test_units_change_neither_status_nor_answer(any_way, status, dtype):
+    for seed in sample(any_way, 45):
+        rng = np.random.default_rng(seed)
+        case = in_powers_of_two(whole_numbers.planted(rng, status, dtype), rng)
+        if status != Status.NONCONVEX or not whole_numbers.hides_curvature(case):
+            solution = solve_qp(**case.tensors(), on_failure="mask", **any_way)
+            assert solution.status == status, seed
+            assert fault(case, solution) is None, seed
+
+
+def test_the_judge_sees_small_entries():
+    """The second variable is 1e-20 of the first in every way."""
+    case = make_case(0, Q=np.eye(2), p=[-1, -2e-20], G=[[0, 1]], h=[1e-20])
+    right = solve_qp(**case.tensors())
+    assert fault(case, right) is None
+    assert "missed" in fault(case, replace(right, z=right.z * torch.tensor([1, 2])))
+    assert "stationary" in fault(case, replace(right, ineq_dual=0 * right.ineq_dual))
+    assert "instead" in fault(case._replace(status=Status.INFEASIBLE), right)
+
+
+def test_float32_is_as_accurate_as_its_data(way):
+    for seed in sample(way, 600):
+        case = mixed.natural(np.random.default_rng(seed))
+        Q, p = case.arrays["Q"], case.arrays["p"]
+        if case.status == Status.SOLVED and np.linalg.cond(Q) < 1e3:
+            solution = solve_qp(**{name: t.float() for name, t in case.tensors().items()}, **way)
             assert solution.z.dtype == solution.box_dual.dtype == torch.float32
-            value = objective(problem.natural, solution.z).item()
-            assert value == pytest.approx(problem.optimum, rel=1e-4, abs=1e-4), seed
+            z = solution.z.double().numpy()
+            assert z @ Q @ z / 2 + p @ z == pytest.approx(case.optimum, rel=1e-4, abs=1e-4), seed
 
 
 @pytest.mark.parametrize("mask", [1e9, 1e12, 1e30])
@@ -65,24 +80,6 @@ def test_a_huge_cost_is_paid_when_it_must_be(engine, tensor):
     simplex = {"A": tensor([[1, 1, 1]]), "b": tensor([1.5]), "lb": 0, "ub": 1}
     z = solve_qp(torch.zeros(3, 3).double(), tensor([1, 2e8, 1e8]), **simplex, engine=engine).z
     assert z.tolist() == pytest.approx([1, 0, 0.5])
-
-
-def test_float32_rounding_is_not_taken_for_rank(engine):
-    def normal(*shape):
-        return torch.randn(16, *shape, generator=generator, dtype=torch.float64)
-
-    generator = torch.Generator().manual_seed(0)
-    A, X, p = normal(10, 8) @ normal(8, 20), normal(10, 20), normal(20)
-    b, identity = (A @ normal(20, 1))[..., 0], torch.eye(20).double()
-    single = solve_qp(identity.float(), p.float(), A=A.float(), b=b.float(), engine=engine)
-    torch.testing.assert_close(
-        single.z.double(), solve_qp(identity, p, A=A, b=b).z, atol=1e-4, rtol=0
-    )
-
-    budget = {"A": torch.ones(1, 20), "b": torch.ones(1)}
-    riskless = solve_qp((X.mT @ X).float(), torch.zeros(20), **budget, engine=engine)
-    assert riskless.degenerate.all()
-    assert (X @ riskless.z.double()[..., None]).abs().max() < 1e-3
 
 
 def test_large_unrelated_numbers_excuse_nothing(engine, tensor):

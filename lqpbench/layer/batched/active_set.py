@@ -1,137 +1,153 @@
 """Solving exactly on a given active set, regular or degenerate."""
 
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from lqpbench.layer import tuning
 from lqpbench.layer.batched import reduced
-from lqpbench.layer.batched.algebra import diagonal, independent_rows, largest, positive_pivots
-from lqpbench.layer.batched.members import Members, take
-from lqpbench.layer.batched.residuals import Measured, active_bounds, measure
+from lqpbench.layer.batched.algebra import independent_rows, largest, positive_pivots
+from lqpbench.layer.batched.members import Members
+from lqpbench.layer.batched.residuals import (
+    active_bounds,
+    equation_errors,
+    measure,
+    row_excess,
+    unknowns,
+)
+from lqpbench.layer.batched.trial import MET, Trial, either, for_some
 from lqpbench.layer.record import INACTIVE
 
 
-class Candidate(NamedTuple):
-    """The solution on an active set.
-
-    Attributes:
-        z, dual, margin, violation: as in `Measured`.
-        side: (batch, size) the active set.
-        residuals: (batch, 2) primal and dual; infinite if the system could not be solved.
-        equation_residual: (batch,) the same without bounds and signs.
-        unknown: (batch, size) the free variables, then the working rows.
-        augmentation: (batch, 1).
-        H, S: the two Cholesky factors.
-    """
-
-    z: Tensor
-    dual: Tensor
-    margin: Tensor
-    violation: Tensor
-    side: Tensor
-    residuals: Tensor
-    equation_residual: Tensor
-    unknown: Tensor
-    augmentation: Tensor
-    H: Tensor
-    S: Tensor
-
-
-def overwrite(whole: Candidate, mask: Tensor, part: Candidate) -> None:
-    for target, source in zip(whole, part, strict=True):
-        target[mask] = source
-
-
-def solve_active_set(
-    members: Members, z: Tensor, dual: Tensor, side: Tensor, tol: float
-) -> Candidate:
-    n, active = members.n, side != INACTIVE
-    z = torch.where(active[:, :n], active_bounds(members, side)[:, :n], z)
-    dual = torch.where(active, dual, 0)
-    unknown = torch.cat([~active[:, :n], active[:, n:]], dim=-1)
-    candidate, trusted = _solve(members, z, dual, side, unknown, None)
-    trusted &= unknown[:, n:].sum(-1) <= unknown[:, :n].sum(-1)
-    floors = [(tuning.DEPENDENT_SINGLE, tuning.FLAT_SINGLE)] if members.single else []
-    for dependent, flat in [*floors, (tuning.DEPENDENT, tuning.FLAT)]:
-        if trusted.all():
-            break
-        rest = ~trusted
-        some = take(members, rest)
-        kept = _regular_part(some, unknown[rest], dependent, flat)
-        found = _solve(some, z[rest], dual[rest], side[rest], *kept)[0]
-        overwrite(candidate, rest, found)
-        trusted[rest] = found.equation_residual <= tol
-    return candidate
-
-
-def _solve(
-    members: Members,
-    z: Tensor,
-    dual: Tensor,
-    side: Tensor,
-    unknown: Tensor,
-    augmentation: Tensor | None,
-) -> tuple[Candidate, Tensor]:
-    """Also returns where the pivots were safe and the solve accurate."""
-    n, regular = members.n, augmentation is None
-    augmentation = torch.zeros_like(z[:, :1]) if augmentation is None else augmentation
-    basis = _basis(members, unknown, augmentation)
-    H, S, pivot = reduced.factor(
-        members.Q if regular else reduced.augmented(members.Q, basis), basis
+def solve_active_set(members: Members, trial: Trial) -> Trial:
+    """The measured solution, with the factors of its system."""
+    n, active, floor = members.n, trial.side != INACTIVE, trial.floor
+    trial = trial._replace(
+        z=torch.where(active[:, :n], active_bounds(members, trial.side)[:, :n], trial.z),
+        dual=torch.where(active, trial.dual, 0),
+        outcome=torch.full_like(trial.outcome, MET),
+        floor=torch.ones_like(floor),
+        excused=torch.zeros_like(trial.dual),
+        unknown=unknowns(members, trial.side),
+        augmentation=torch.zeros_like(trial.augmentation),
     )
-    point = measure(members, z, dual, side)
-    error = torch.full_like(augmentation, torch.inf)
-    safe = tuning.SAFE_PIVOT_SINGLE if members.single else tuning.SAFE_PIVOT
-    refining = (pivot > (safe if regular else 0)).unsqueeze(-1)
-    for _ in range(tuning.REFINEMENTS):
-        if not refining.any():
-            break
-        point = measure(members, *_step(members, basis, H, S, point, refining), side)
-        removable = torch.cat([point.stationarity, point.violation[:, n:]], dim=-1)
-        previous, error = error, torch.where(refining, largest(removable * unknown), error)
-        refining = refining & (error > tuning.EXACT) & (error <= 0.5 * previous)
-    residuals = torch.where(error < torch.inf, point.residuals(side), torch.inf)
-    unmet = largest(torch.cat([point.stationarity, point.violation, error], dim=-1)).squeeze(-1)
-    measured = (point.z.clone(), point.dual, point.margin, point.violation)
-    candidate = Candidate(
-        *measured, side.clone(), residuals, unmet, unknown.clone(), augmentation, H, S
-    )
-    return candidate, error.squeeze(-1) <= tuning.SIGNIFICANT
+    trial = _attempt(members, trial, is_regular=True)
+    trial = for_some(trial.error > tuning.EXACT, _solve_degenerate, members, trial)
+    return for_some(~floor & trial.error.isfinite(), _sharpen, members, trial)
 
 
-def _step(
-    members: Members, basis: reduced.Basis, H: Tensor, S: Tensor, point: Measured, moving: Tensor
-) -> tuple[Tensor, Tensor]:
+def basis_of(members: Members, trial: Trial) -> reduced.Basis:
     n = members.n
-    step, dual_step, whole = reduced.newton_step(basis, H, S, point.gradient, point.excess[:, n:])
-    z, scale = point.z + step, members.scale[:, :n]
+    weight = trial.augmentation / members.scale[:, n:] ** 2
+    return reduced.make_basis(members.C, trial.unknown[:, :n], trial.unknown[:, n:], weight)
+
+
+def newton_step(members: Members, trial: Trial, gradient: Tensor, excess: Tensor) -> Trial:
+    """Move z and the working duals so as to cancel these. The result is not yet measured."""
+    basis = basis_of(members, trial)
+    step, dual_step, whole = reduced.newton_step(basis, trial.H, trial.S, gradient, excess)
+    z, scale = trial.z + step, members.scale[:, : members.n]
     cancelled = largest(z * basis.free / scale) < tuning.CANCELLED * largest(whole / scale)
-    z = torch.where(cancelled & basis.free, 0, z)
-    dual = torch.cat([point.dual[:, :n], point.dual[:, n:] + dual_step], dim=-1)
-    return torch.where(moving, z, point.z), torch.where(moving, dual, point.dual)
+    dual = trial.dual + torch.cat([torch.zeros_like(z), dual_step], dim=-1)
+    return trial._replace(z=torch.where(cancelled & basis.free, 0, z), dual=dual)
 
 
-def _basis(members: Members, unknown: Tensor, augmentation: Tensor) -> reduced.Basis:
-    n = members.n
-    weight = augmentation / members.scale[:, n:] ** 2
-    return reduced.make_basis(members.C, unknown[:, :n], unknown[:, n:], weight)
+def without_noise(members: Members, trial: Trial) -> Trial:
+    """Factor again for the gradient, with curvature that may be rounding taken as flat."""
+    trial = trial._replace(flat=torch.full_like(trial.flat, tuning.FLAT_SINGLE))
+    return _factor(members, _pin_flat_variables(members, _drop_dependent_rows(members, trial)))
 
 
-def _regular_part(
-    members: Members, unknown: Tensor, dependent: float, flat: float
-) -> tuple[Tensor, Tensor]:
-    """Drop dependent rows, then variables along which the objective is flat."""
-    n = members.n
-    free, working = unknown[:, :n], unknown[:, n:]
-    columns = members.scale[:, :n] * free
-    is_equality = (members.lower == members.upper)[:, n:]
-    lengths = torch.where(is_equality, 1, tuning.INEQUALITY_LENGTH) * working / members.scale[:, n:]
+def _factor(members: Members, trial: Trial, safe: float = 0, is_regular: bool = False) -> Trial:
+    """`error` is 0 if the pivots are above `safe`, and else infinite."""
+    n, basis = members.n, basis_of(members, trial)
+    H = reduced.augmented(members.Q, basis) if trial.augmentation.any() else members.Q
+    H, S, pivot = reduced.factor(H, basis, by_qr=not is_regular)
+    fits = trial.unknown[:, n:].sum(-1) <= trial.unknown[:, :n].sum(-1)
+    error = torch.where(fits & (pivot > safe), torch.zeros_like(pivot), torch.inf)
+    return trial._replace(H=H, S=S, error=error.unsqueeze(-1))
+
+
+def _refine(members: Members, trial: Trial) -> Trial:
+    """After `_factor`, take Newton steps while they help."""
+    going = trial.error == 0
+    trial = measure(members, trial)._replace(error=torch.full_like(trial.error, torch.inf))
+    for _ in range(tuning.REFINEMENTS):
+        if not going.any():
+            break
+        moved = newton_step(members, trial, trial.gradient, row_excess(members, trial))
+        previous, trial = trial.error, either(going, measure(members, moved), trial)
+        going = going & (trial.error > 0.25 * tuning.SIGNIFICANT) & (trial.error < 0.5 * previous)
+    return trial
+
+
+def _attempt(members: Members, trial: Trial, is_regular: bool) -> Trial:
+    """Where the pivots are unsafe or the solve inaccurate, the point stays as it was."""
+    safe = tuning.SAFE_PIVOT_SINGLE if members.single else tuning.SAFE_PIVOT
+    found = _refine(members, _factor(members, trial, safe, is_regular))
+    good = found.error <= tuning.EXACT
+    z, dual = torch.where(good, found.z, trial.z), torch.where(good, found.dual, trial.dual)
+    return found._replace(z=z, dual=dual)
+
+
+def _solve_degenerate(members: Members, trial: Trial) -> Trial:
+    trial = _drop_dependent_rows(members, trial)
+    # A zero on Q's diagonal would only fail again.
+    curved = ((members.roots > 0) | ~trial.unknown[:, : members.n]).all(-1, keepdim=True)
+    trial = for_some(curved, partial(_attempt, is_regular=False), members, trial)
+    return for_some(trial.error > tuning.EXACT, _solve_augmented, members, trial)
+
+
+def _solve_augmented(members: Members, trial: Trial) -> Trial:
+    return _refine(members, _factor(members, _pin_flat_variables(members, trial)))
+
+
+def _drop_dependent_rows(members: Members, trial: Trial) -> Trial:
+    """The rows and their columns are brought to one size first, so that no variable's unit decides
+    which rows are dependent."""
+
+    def inverse(sizes: Tensor) -> Tensor:
+        return torch.where(sizes * tuning.MOST_BALANCING > 1, 1 / sizes, 0)
+
+    n, unknown = members.n, unknowns(members, trial.side)
+    if not unknown[:, n:].any():
+        return trial._replace(unknown=unknown)
+    columns, lengths = members.scale[:, :n] * unknown[:, :n], unknown[:, n:] / members.scale[:, n:]
     rows = members.C * lengths.unsqueeze(-1) * columns.unsqueeze(-2)
-    working = independent_rows(rows, dependent)
-    top = largest(diagonal(members.Q) * columns**2)
-    augmentation = torch.where(top > 0, top, 1)
-    basis = _basis(members, torch.cat([free, working], dim=-1), augmentation)
-    H = reduced.augmented(members.Q, basis) * (free.unsqueeze(-1) & free.unsqueeze(-2))
-    return torch.cat([positive_pivots(H, flat), working], dim=-1), augmentation
+    for _ in range(tuning.BALANCING_PASSES):
+        rows *= inverse(rows.norm(dim=-1, keepdim=True))
+        rows *= inverse(rows.abs().amax(dim=-2, keepdim=True))
+    lengths = torch.where((members.lower == members.upper)[:, n:], 1, tuning.INEQUALITY_LENGTH)
+    rows *= (inverse(rows.norm(dim=-1)) * lengths).unsqueeze(-1)
+    working = independent_rows(rows, trial.dependent)
+    return trial._replace(unknown=torch.cat([unknown[:, :n], working], dim=-1))
+
+
+def _pin_flat_variables(members: Members, trial: Trial) -> Trial:
+    free, working = trial.unknown[:, : members.n], trial.unknown[:, members.n :]
+    top = largest(members.roots * members.scale[:, : members.n] * free) ** 2
+    trial = trial._replace(augmentation=torch.where(top > 0, top, 1))
+    H = reduced.augmented(members.Q, basis_of(members, trial))
+    free = positive_pivots(H * (free.unsqueeze(-1) & free.unsqueeze(-2)), trial.flat)
+    return trial._replace(unknown=torch.cat([free, working], dim=-1))
+
+
+def _sharpen(members: Members, trial: Trial) -> Trial:
+    """Refine until small entries are right too. A large entry's rounding is left alone, since
+    correcting it would only spread new noise."""
+
+    def unless_vanished(new: Tensor, old: Tensor) -> Tensor:
+        return torch.where(new.abs() <= tuning.VANISHED * (new - old).abs(), 0, new)
+
+    n, trial = members.n, measure(members, trial._replace(floor=torch.zeros_like(trial.floor)))
+    for _ in range(tuning.SHARPENINGS):
+        going = (trial.error > tuning.SIGNIFICANT) & trial.error.isfinite()
+        if not going.any():
+            break
+        real = equation_errors(members, trial) > tuning.NOISE
+        excess = row_excess(members, trial) * real[:, n:]
+        moved = newton_step(members, trial, trial.gradient * real[:, :n], excess)
+        z, dual = unless_vanished(moved.z, trial.z), unless_vanished(moved.dual, trial.dual)
+        trial = either(going, measure(members, trial._replace(z=z, dual=dual)), trial)
+    return trial

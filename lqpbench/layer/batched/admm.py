@@ -9,20 +9,20 @@ from torch import Tensor
 from lqpbench.layer import tuning
 from lqpbench.layer.batched.algebra import cholesky, cholesky_solve, diagonal, inner, largest, times
 from lqpbench.layer.batched.finish import Iterate, finish, sides
-from lqpbench.layer.batched.ledger import Ledger
 from lqpbench.layer.batched.members import Members, take
 from lqpbench.layer.batched.penalised import factor_penalised, typical_curvature
+from lqpbench.layer.batched.results import Results
 from lqpbench.qp.status import Method
 
 
-def run_admm(ledger: Ledger, members: Members, at: Iterate) -> tuple[Members, Iterate]:
+def run_admm(results: Results, members: Members, at: Iterate) -> tuple[Members, Iterate]:
     """Returns the members that are still open, and where they stand."""
     # A coarse rho is the same for more members, which then share a shared Q's factor.
     rho = 2 ** (tuning.FIRST_RHO * typical_curvature(members, members.roundness)).log2().round()
     for attempt in range(tuning.ADMM_ROUNDS):
-        at, rho = _round(ledger, members, at, rho, attempt)
-        finish(ledger, members, at, sides(members, at.dual), tuning.ADMM_PATIENCE, Method.ADMM)
-        going = ledger.may_continue(at.place)
+        at, rho = _round(results, members, at, rho, attempt)
+        finish(results, members, at, sides(members, at.dual), tuning.ADMM_PATIENCE, Method.ADMM)
+        going = results.may_continue(at.place)
         members, at, rho = take(members, going), take(at, going), rho[going]
         if not going.any():
             break
@@ -30,7 +30,7 @@ def run_admm(ledger: Ledger, members: Members, at: Iterate) -> tuple[Members, It
 
 
 def _round(
-    ledger: Ledger, members: Members, at: Iterate, rho: Tensor, attempt: int
+    results: Results, members: Members, at: Iterate, rho: Tensor, attempt: int
 ) -> tuple[Iterate, Tensor]:
     unbounded = members.lower.isinf() & members.upper.isinf()
     weight = torch.where(unbounded, tuning.UNBOUNDED_WEIGHT, torch.ones_like(at.dual))
@@ -43,7 +43,7 @@ def _round(
         z = cholesky_solve(factor, members.fold(penalty * (2 * point - v)) - members.soft_p)
         return point, members.extend(z)
 
-    allowed = (ledger.remaining(at.place) - 1).clamp(0, tuning.ADMM_STEPS)
+    allowed = (results.remaining(at.place) - 1).clamp(0, tuning.ADMM_STEPS)
     steps, calm = allowed.clamp(max=1), torch.zeros_like(allowed)
     v = members.project(members.extend(at.z)) + at.dual / penalty
     anderson = _Anderson(v, penalty.sqrt())
@@ -55,7 +55,7 @@ def _round(
         v = torch.where(moving.unsqueeze(-1), advanced, v)
         point, value = update(v)
         steps, calm = steps + moving, torch.where(((v == point) == inactive).all(-1), calm + 1, 0)
-    ledger.count(at.place, steps)
+    results.count(at.place, steps)
     at = Iterate(at.place, point[:, : members.n], penalty * (v - point))
     return at, rho * _rho_correction(members, value, point, at.dual)
 

@@ -45,7 +45,7 @@ def cholesky_solve(factor: Tensor, vectors: Tensor) -> Tensor:
     return solved[0].mT if shared else solved.squeeze(-1)
 
 
-def independent_rows(rows: Tensor, floor: float) -> Tensor:
+def independent_rows(rows: Tensor, floor: Tensor) -> Tensor:
     """Mark the rows that Gram-Schmidt, longest first, finds more than `floor` from the rest."""
     chosen = torch.zeros_like(rows[..., 0], dtype=torch.bool)
     for _ in range(min(rows.shape[-2:])):
@@ -60,11 +60,13 @@ def independent_rows(rows: Tensor, floor: float) -> Tensor:
     return chosen
 
 
-def positive_pivots(matrix: Tensor, floor: float) -> Tensor:
-    """Mark the indices that pivoted Cholesky takes before the relative pivot falls to `floor`."""
+def positive_pivots(matrix: Tensor, floor: Tensor) -> Tensor:
+    """Mark the indices that pivoted Cholesky takes before the pivot, at a unit diagonal and over
+    the largest row sum, falls to `floor`."""
     entries = diagonal(matrix)
     inverse = torch.where(entries > 0, entries.rsqrt(), 0)
     matrix = matrix * inverse.unsqueeze(-1) * inverse.unsqueeze(-2)
+    floor = floor * largest(matrix.abs().sum(dim=-1))
     remaining, factor = diagonal(matrix).clone(), torch.zeros_like(matrix)
     chosen = torch.zeros_like(remaining, dtype=torch.bool)
     for step in range(matrix.shape[-1]):

@@ -1,42 +1,61 @@
-"""Proofs of infeasibility and unboundedness, from the last change of the iterates."""
+"""Holding a direction to the proofs of infeasibility and unboundedness in `certificate.py`."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
-from lqpbench.layer.batched.algebra import diagonal, inner, largest, times
+from lqpbench.layer import certificate, tuning
+from lqpbench.layer.batched.algebra import inner, largest, times
 from lqpbench.layer.batched.members import Members
 
+_cancellation_allowance: Any = certificate.cancellation_allowance
+_gap_allowance: Any = certificate.gap_allowance
+_curvature_allowance: Any = certificate.curvature_allowance
 
-def _clean(change: Tensor, unit: Tensor) -> Tensor:
-    size = (change / unit).abs()
-    return torch.where(size > tuning.CERTIFICATE_NOISE * largest(size), change, 0)
+
+def clean(vector: Tensor, unit: Tensor, share: float) -> Tensor:
+    size = (vector / unit).abs()
+    return torch.where(size > share * largest(size), vector, 0)
 
 
-def proves_infeasible(members: Members, dual_change: Tensor, tol: float) -> Tensor:
-    """Farkas: a mix y of the rows for which y'Cz exceeds y'rhs everywhere in the box."""
-    n, scale = members.n, members.scale
-    y = _clean(dual_change[:, n:], 1 / scale[:, n:])
+def _product(vector: Tensor, matrix: Tensor) -> Tensor:
+    """With zeros where the terms cancel."""
+    product, terms = times(vector, matrix), times(vector.abs(), matrix.abs())
+    return torch.where(product.abs() <= _cancellation_allowance(terms), 0, product)
+
+
+def complete_mix(members: Members, y: Tensor) -> Tensor:
+    """The bounds' part of a mix y of the rows, then y."""
+    return torch.cat([-_product(y, members.C), y], dim=-1)
+
+
+def proves_infeasible(members: Members, y: Tensor) -> Tensor:
+    """Farkas: a mix y of the rows for which y'Cz exceeds y'limit everywhere in the box."""
+    n = members.n
     y = torch.where(torch.where(y > 0, members.upper[:, n:], members.lower[:, n:]).isinf(), 0, y)
-    mix = torch.cat([-times(y, members.C), y], dim=-1)
-    bound = torch.where(mix > 0, members.upper, members.lower)
-    is_open = (bound / scale).abs() > members.reach
-    support = torch.where(is_open, 0, mix * bound)
-    terms, leak = inner(support.abs(), 1), inner((mix * scale).abs(), is_open)
-    # Where the box is open, the proof holds only as far as the leak lets it.
-    size = terms / (largest(y * scale[:, n:]) + tuning.TINY)
-    radius = tuning.CERTIFICATE_RADIUS * size.maximum(tuning.NORM_SHARE * members.reach)
-    return (-inner(support, 1) > tol * terms + leak * radius).squeeze(-1)
+    mix = complete_mix(members, y)
+    shares = torch.where(mix == 0, 0, mix * torch.where(mix > 0, members.upper, members.lower))
+    gap, terms = -inner(shares, 1), inner(shares.abs(), 1)
+    noise = tuning.ROUNDED_ZERO * members.typical_limit * largest(y * members.scale[:, n:])
+    return (gap > _gap_allowance(members.conflict_tol, terms)) & (terms > noise)
 
 
-def proves_descent_ray(members: Members, change: Tensor) -> Tensor:
+def complete_ray(members: Members, ray: Tensor) -> Tensor:
+    """The ray d, then the rows' motion Cd."""
+    return torch.cat([ray, _product(ray, members.C.mT)], dim=-1)
+
+
+def ray_curvature(members: Members, ray: Tensor) -> Tensor:
+    """d'Qd, or 0 if float64 cannot tell it from none."""
+    curvature = inner(times(ray, members.Q), ray)
+    least = _curvature_allowance(inner(members.roots, ray.abs()))
+    return torch.where(curvature.abs() <= least, 0, curvature)
+
+
+def proves_descent_ray(members: Members, ray: Tensor) -> Tensor:
     """A direction that no constraint blocks, along which Q is flat and the objective falls."""
-    ray = _clean(change, members.scale[:, : members.n])
-    falls = inner(members.p, ray) < -tuning.RAY_SLOPE * inner(members.p.abs(), ray.abs())
-    motion = members.extend(ray)
-    terms = torch.cat([torch.zeros_like(ray), times(ray.abs(), members.C.abs().mT)], dim=-1)
-    ahead = torch.where(motion > 0, members.upper, members.lower)
-    blocked = (motion.abs() > tuning.RAY_DRIFT * terms) & ahead.isfinite()
-    bound = inner(diagonal(members.Q).clamp(min=0).sqrt(), ray.abs()) ** 2
-    flat = inner(times(ray, members.Q), ray) <= tuning.RAY_CURVATURE * bound
-    return (falls & flat).squeeze(-1) & ~blocked.any(dim=-1)
+    gains, motion = -members.p * ray, complete_ray(members, ray)
+    falls = inner(gains, 1) > _gap_allowance(members.conflict_tol, inner(gains.abs(), 1))
+    blocked = (motion != 0) & torch.where(motion > 0, members.upper, members.lower).isfinite()
+    return falls & (ray_curvature(members, ray) <= 0) & ~blocked.any(dim=-1, keepdim=True)

@@ -11,10 +11,10 @@ from lqpbench.layer.answer import Answer, Start, empty_answer
 from lqpbench.layer.batched.admm import run_admm
 from lqpbench.layer.batched.finish import Iterate, finish, sides
 from lqpbench.layer.batched.implicit import pull_back
-from lqpbench.layer.batched.ledger import Ledger, split_factors
 from lqpbench.layer.batched.members import Members, load, take
 from lqpbench.layer.batched.multipliers import run_multipliers
 from lqpbench.layer.batched.penalised import dual_over_primal, soften_costs
+from lqpbench.layer.batched.results import Results, split_factors
 from lqpbench.layer.gradients import Gradients
 from lqpbench.layer.record import STATUS
 from lqpbench.qp.problem import QP, flatten_batch
@@ -76,48 +76,52 @@ def _flatten(tensors: Sequence[Tensor], batch: tuple[int, ...]) -> list[Tensor]:
 
 
 def _solve_slice(flat: QP, answer: Answer, settings: Settings, start: Start | None) -> None:
-    members, status = load(flat, len(answer.z), settings.ridge, settings.check_convexity)
+    members, status = load(flat, len(answer.z), settings)
     members = soften_costs(members)
-    ledger = Ledger(answer, status, settings.tolerance(flat.Q.dtype), settings.max_iter)
+    results = Results(answer, status, settings.tolerance(flat.Q.dtype), settings.max_iter)
     z, dual = (answer.z, answer.duals) if start is None else (start.z, start.duals)
     index = torch.arange(len(z), device=z.device)
     everyone = Iterate(index, z.to(torch.float64, copy=True), dual.to(torch.float64, copy=True))
     polish = start is not None and start.polish
 
-    some, at = _still_open(ledger, members, everyone)
+    some, at = _still_open(results, members, everyone)
     if len(at.place) and (start is not None or (flat.lb is flat.ub is flat.G is None)):
-        _finish_from_guess(ledger, some, at)
-        some, at = _still_open(ledger, some, at)
+        _finish_from_guess(results, some, at)
+        some, at = _still_open(results, some, at)
     if len(at.place) and not polish:
-        some, at = run_admm(ledger, some, at)
+        some, at = run_admm(results, some, at)
     if len(at.place):
         tightness = tuning.POLISH_TIGHTNESS if polish else 1.0
-        run_multipliers(ledger, some, at, dual_over_primal(some, at.z), tightness)
-    if (has_ray := ledger.status(index) == Status.UNBOUNDED).any():
-        _confirm_unbounded(ledger, take(members, has_ray), index[has_ray])
+        run_multipliers(results, some, at, dual_over_primal(some, at.z), tightness)
+    # A descent ray proves nothing without a point to start from.
+    has_ray = results.status(index) == Status.UNBOUNDED
+    if (unsure := has_ray | results.doubtful).any():
+        status, place = _feasibility(results, take(members, unsure)), index[unsure]
+        fails = (status == Status.INFEASIBLE) | (has_ray[unsure] & (status != Status.SOLVED))
+        results.decide(place[fails & has_ray[unsure]], status[fails & has_ray[unsure]])
+        results.fail(place[fails & ~has_ray[unsure]], Status.INFEASIBLE)
 
 
-def _still_open(ledger: Ledger, members: Members, at: Iterate) -> tuple[Members, Iterate]:
-    going = ledger.may_continue(at.place)
+def _still_open(results: Results, members: Members, at: Iterate) -> tuple[Members, Iterate]:
+    going = results.may_continue(at.place)
     return take(members, going), take(at, going)
 
 
-def _finish_from_guess(ledger: Ledger, members: Members, at: Iterate) -> None:
+def _finish_from_guess(results: Results, members: Members, at: Iterate) -> None:
     """Take as active each row that Kz + dual / rho puts beyond a bound."""
     shifted = members.extend(at.z) + at.dual * members.scale**2 / dual_over_primal(members, at.z)
     side = sides(members, shifted - members.project(shifted))
-    finish(ledger, members, at, side, tuning.GUESS_PATIENCE, Method.ACTIVE_SET)
+    finish(results, members, at, side, tuning.GUESS_PATIENCE, Method.ACTIVE_SET)
 
 
-def _confirm_unbounded(ledger: Ledger, members: Members, index: Tensor) -> None:
-    """A descent ray proves it only if some point is feasible, so project 0 onto the constraints."""
+def _feasibility(results: Results, members: Members) -> Tensor:
+    """The status of projecting 0 onto the constraints: SOLVED if some point is feasible."""
     zero, dual = torch.zeros_like(members.p), torch.zeros_like(members.lower)
     projection = members._replace(
         Q=torch.diag_embed(members.scale[:, : members.n] ** -2), p=zero, soft_p=zero
     )
-    outputs = (zero.clone(), dual.clone(), ledger.blank_records(len(index)), zero[:, :0])
-    trial = Ledger(Answer(*outputs), Status.MAX_ITER, ledger.tol, ledger.max_iter)
-    places = torch.arange(len(index), device=index.device)
+    outputs = (zero.clone(), dual.clone(), results.blank_records(len(zero)), zero[:, :0])
+    trial = Results(Answer(*outputs), Status.MAX_ITER, results.tol, results.max_iter)
+    places = torch.arange(len(zero), device=zero.device)
     run_multipliers(trial, projection, Iterate(places, zero, dual), torch.ones_like(zero[:, :1]), 1)
-    status = trial.status(places)
-    ledger.decide(index, torch.where(status == Status.SOLVED, Status.UNBOUNDED, status))
+    return trial.status(places)

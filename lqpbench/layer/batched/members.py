@@ -4,18 +4,21 @@ Matrices are never scaled. `scale` enters through penalties and norms instead, w
 arithmetic without the passes over Q.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
+from lqpbench.layer import certificate, tuning
 from lqpbench.layer.batched.algebra import cholesky, diagonal, largest, times
 from lqpbench.layer.batched.implicit import stack_rows, symmetric_part
+from lqpbench.layer.batched.scaling import equilibrate
 from lqpbench.qp.problem import QP
+from lqpbench.qp.settings import Settings
 from lqpbench.qp.status import Status
 
 _Group = TypeVar("_Group", bound=tuple)
+_row_residual: Any = certificate.row_residual
 
 
 class Members(NamedTuple):
@@ -32,6 +35,9 @@ class Members(NamedTuple):
         single: (1,) whether the data came as float32.
         roundness: (batch or 1, 1) the geometric mean of the eigenvalues of Q with a unit diagonal.
         reach: (batch, 1) the largest bound that is meant as a number, in natural units.
+        typical_limit: (batch, 1) the geometric mean of such bounds, or 0.
+        crossing: (batch,) by how much the bounds crossed.
+        conflict_tol: (1,) as in `Settings`.
     """
 
     Q: Tensor
@@ -45,6 +51,14 @@ class Members(NamedTuple):
     single: Tensor
     roundness: Tensor
     reach: Tensor
+    typical_limit: Tensor
+    crossing: Tensor
+    conflict_tol: Tensor
+
+    @property
+    def roots(self) -> Tensor:
+        """Of Q's diagonal."""
+        return diagonal(self.Q).clamp(min=0).sqrt()
 
     @property
     def n(self) -> int:
@@ -69,9 +83,9 @@ def take(group: _Group, mask: Tensor) -> _Group:
     return type(group)(*(t[mask] if len(t) == len(mask) else t for t in group))
 
 
-def load(flat: QP, count: int, ridge: float, check_convexity: bool) -> tuple[Members, Tensor]:
+def load(flat: QP, count: int, settings: Settings) -> tuple[Members, Tensor]:
     """The members, and the status that each one's data decide: MAX_ITER if it is still open."""
-    n = flat.n
+    n, ridge = flat.n, settings.ridge
     Q, C, p = symmetric_part(flat.Q, ridge), stack_rows(flat), flat.p.double().expand(count, n)
 
     def stacked(parts: tuple[Tensor | None, ...], infinity: float) -> Tensor:
@@ -88,24 +102,38 @@ def load(flat: QP, count: int, ridge: float, check_convexity: bool) -> tuple[Mem
     invalid = ~total.isfinite() | lower.isnan().any(-1) | upper.isnan().any(-1)
 
     sizes = torch.stack([lower, upper]).abs()
-    noise = tuning.NEGLIGIBLE_BOUND * _largest_number(sizes[..., n:], 1)
+    noise = certificate.ROUNDING * _largest_number(sizes[..., n:], 1)
     empty = row_norm == 0
-    impossible = (lower > upper) | lower.isposinf() | upper.isneginf()
+    conflict_tol = p.new_full((1,), settings.conflict_tolerance(flat.Q.dtype))
+    crossing = torch.where(lower > upper, _row_residual(lower - upper, lower, upper, 0), 0)
+    impossible = (crossing > conflict_tol) | lower.isposinf() | upper.isneginf()
     impossible |= empty & ((lower > noise) | (upper < -noise))
     lower = torch.where(empty & (lower > -torch.inf), 0, lower)
-    upper = torch.where(empty & ((lower == 0) | (upper < 0)), 0, upper)
+    upper = torch.where(empty & ((lower == 0) | (upper < 0)), 0, upper).maximum(lower)
 
     status = torch.where(impossible.any(-1), Status.INFEASIBLE, Status.MAX_ITER)
     single = flat.Q.dtype is torch.float32
     roundness = p.new_full((1, 1), tuning.ASSUMED_ROUNDNESS)
-    if check_convexity:
-        floor = tuning.CONVEXITY_FLOOR_SINGLE if single else tuning.CONVEXITY_FLOOR
-        convex, roundness = _test_convexity(Q, floor)
+    if settings.check_convexity:
+        convex, roundness = _test_convexity(Q)
+        if not convex.all():
+            Q = torch.where(convex[:, None, None], Q, without_noise_rows(Q, single))
+            convex, roundness = _test_convexity(Q)
         status = torch.where(convex, status, Status.NONCONVEX)
-    scale = _equilibrate(Q, C).expand(count, -1)
+    scale = equilibrate(diagonal(Q).clamp(min=0).sqrt(), C, p, lower, upper).expand(count, -1)
     reach = _largest_number(sizes / scale, row_norm / scale)
+    counted = (sizes / scale > tuning.NEGLIGIBLE_BOUND * reach) & (sizes / scale <= reach)
+    typical = torch.where(counted, sizes / scale, torch.nan).log().nanmean((0, 2)).exp()
     flag = p.new_full((1,), single, dtype=torch.bool)
-    members = Members(Q, C, p, p, lower, upper, scale, row_norm, flag, roundness, reach)
+    rest = (
+        flag,
+        roundness,
+        reach,
+        typical.nan_to_num(0)[:, None],
+        crossing.amax(dim=-1),
+        conflict_tol,
+    )
+    members = Members(Q, C, p, p, lower, upper, scale, row_norm, *rest)
     return members, torch.where(invalid, Status.INVALID, status)
 
 
@@ -113,37 +141,29 @@ def _largest_number(sizes: Tensor, unit: Tensor | int) -> Tensor:
     return largest(torch.where(sizes < tuning.PRACTICALLY_INFINITE * unit, sizes, 0).amax(dim=0))
 
 
-def _equilibrate(Q: Tensor, C: Tensor) -> Tensor:
-    """Ruiz's iteration on Q's diagonal and C."""
-    curvature, entries = diagonal(Q).clamp(min=0), C.abs()
-    columns = Q.new_ones(max(len(Q), len(C)), Q.shape[-1])
-    for _ in range(tuning.EQUILIBRATION_PASSES):
-        sizes = curvature * columns**2
-        sizes = sizes / (largest(sizes) + tuning.TINY)
-        if C.shape[-2]:
-            scaled = entries * columns.unsqueeze(-2)
-            sizes = sizes.maximum((scaled / (largest(scaled) + tuning.TINY)).amax(dim=-2))
-        columns = torch.where(sizes > 0, columns * sizes.rsqrt(), columns)
-    lengths = times(columns**2, (C**2).mT).sqrt()
-    return torch.cat([columns, torch.where(lengths > 0, lengths, 1)], dim=-1)
+def without_noise_rows(Q: Tensor, single: bool) -> Tensor:
+    """With zeros for each row and column that is rounding beside the largest entry."""
+    noise = (tuning.NOISE_ROW_SINGLE if single else tuning.NOISE_ROW) * largest(diagonal(Q))
+    kept = largest(Q) > noise.unsqueeze(-1)
+    return torch.where(kept & kept.mT, Q, 0)
 
 
-def _test_convexity(Q: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+def _test_convexity(Q: Tensor) -> tuple[Tensor, Tensor]:
     """Try the smallest margin in float32 first. Also returns the roundness."""
     entries = diagonal(Q)
     top = entries.amax(dim=-1, keepdim=True).clamp(min=0)
     squares = torch.where(entries > 0, entries, torch.where(top > 0, top, 1))
     inverse = squares.rsqrt()
     unit = (Q * inverse.unsqueeze(-1)).mul_(inverse.unsqueeze(-2))
-    # The last term lets Q = 0 pass.
-    margin, base = tuning.CONVEXITY_MARGIN * diagonal(unit).abs(), floor * top / squares + 1e-30
+    # The last term lets a row of zeros pass.
+    margin, base = tuning.CONVEXITY_MARGIN * diagonal(unit).abs(), 1e-30
     single = unit.float()
     diagonal(single).add_(margin + base)
     factor, pivot = cholesky(single)
     convex, roots = pivot > 0, diagonal(factor).double()
     if not convex.all():
         unit = unit[~convex]
-        diagonal(unit).add_(margin[~convex] * _largest_eigenvalue(unit) + base[~convex])
+        diagonal(unit).add_(margin[~convex] * _largest_eigenvalue(unit) + base)
         factor, pivot = cholesky(unit)
         roots[~convex] = diagonal(factor)
         convex = convex.masked_scatter(~convex, pivot > 0)

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from lqpbench.layer import tuning
 from lqpbench.layer.batched.algebra import cholesky_solve, inner, largest, times
-from lqpbench.layer.batched.certificates import proves_descent_ray, proves_infeasible
+from lqpbench.layer.batched.certificates import clean, proves_descent_ray, proves_infeasible
 from lqpbench.layer.batched.finish import Iterate, finish, sides
-from lqpbench.layer.batched.ledger import Ledger
 from lqpbench.layer.batched.members import Members, take
 from lqpbench.layer.batched.penalised import dual_over_primal, factor_penalised
+from lqpbench.layer.batched.results import Results
 from lqpbench.qp.status import Method, Status
 
 
@@ -29,37 +29,48 @@ class _Round(NamedTuple):
 
 
 def run_multipliers(
-    ledger: Ledger, members: Members, at: Iterate, unit: Tensor, first_tightness: float
+    results: Results, members: Members, at: Iterate, unit: Tensor, first_tightness: float
 ) -> None:
     """UNBOUNDED here says nothing of feasibility."""
     tightness = torch.full_like(unit, first_tightness)
-    for _ in range(tuning.MULTIPLIER_ROUNDS):
+    for done in range(tuning.MULTIPLIER_ROUNDS):
         penalty = unit / members.scale**2
         rho = penalty * tuning.FIRST_PENALTY * tightness
         nearness = tuning.FIRST_PROXIMITY / tightness
         centre = _Round(at.z, at.dual, rho, penalty[:, : members.n] * nearness)
-        z, reached = _minimise(ledger, members, at.place, centre)
+        z, reached = _minimise(results, members, at.place, centre)
         # Multipliers from an unfinished round mislead.
         dual = torch.where(reached.unsqueeze(-1), _multipliers(members, centre, z), at.dual)
-        ray = reached & proves_descent_ray(members, z - at.z)
-        infeasible = reached & proves_infeasible(members, dual - at.dual, ledger.tol)
-        ledger.decide(at.place[ray], Status.UNBOUNDED)
-        ledger.decide(at.place[infeasible], Status.INFEASIBLE)
+        ray, infeasible = (reached & proved for proved in _proved_by_change(members, at, z, dual))
+        results.decide(at.place[ray], Status.UNBOUNDED)
+        results.decide(at.place[infeasible], Status.INFEASIBLE)
         growth = torch.where(reached.unsqueeze(-1), tuning.TIGHTENING, torch.ones_like(unit))
         traded = torch.where(_primal_lags(members, centre, z, dual), unit * growth, unit / growth)
         unit = torch.where(tightness < tuning.MOST_TIGHTNESS, unit, traded)
         tightness = torch.where(tightness < tuning.MOST_TIGHTNESS, tightness * growth, tightness)
         at = Iterate(at.place, z, dual)
         side = sides(members, dual)[reached]
-        finish(ledger, take(members, reached), take(at, reached), side, 0, Method.MULTIPLIERS)
+        patience = min(max(done - tuning.EASY_ROUNDS, 0), tuning.MOST_PATIENCE)
+        some, lenient = take(members, reached), done >= tuning.STRICT_ROUNDS
+        finish(results, some, take(at, reached), side, patience, Method.MULTIPLIERS, lenient)
         # A softened cost is no stand-in once its variable leaves the bound.
         left = ((members.soft_p != members.p) & (dual[:, : members.n] == 0)).any(-1, keepdim=True)
         members = members._replace(soft_p=torch.where(left, members.p, members.soft_p))
-        going = ledger.may_continue(at.place)
+        going = results.may_continue(at.place)
         if not going.any():
             return
         members, at = take(members, going), take(at, going)
         unit, tightness = unit[going], tightness[going]
+
+
+def _proved_by_change(
+    members: Members, at: Iterate, z: Tensor, dual: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Without a solution, the point moves along a descent ray or the multipliers along a mix."""
+    n, scale = members.n, members.scale
+    ray = clean(z - at.z, scale[:, :n], tuning.CHANGE_NOISE)
+    mix = clean((dual - at.dual)[:, n:], 1 / scale[:, n:], tuning.CHANGE_NOISE)
+    return proves_descent_ray(members, ray)[:, 0], proves_infeasible(members, mix)[:, 0]
 
 
 def _primal_lags(members: Members, centre: _Round, z: Tensor, dual: Tensor) -> Tensor:
@@ -76,15 +87,15 @@ def _multipliers(members: Members, centre: _Round, z: Tensor) -> Tensor:
 
 
 def _minimise(
-    ledger: Ledger, members: Members, index: Tensor, centre: _Round
+    results: Results, members: Members, index: Tensor, centre: _Round
 ) -> tuple[Tensor, Tensor]:
     """Also returns who reached the minimum: a step that left every row on its side."""
     z, reached = centre.z.clone(), torch.zeros_like(index, dtype=torch.bool)
     for _ in range(tuning.NEWTON_STEPS):
-        going = ~reached & ledger.may_continue(index)
+        going = ~reached & results.may_continue(index)
         if not going.any():
             break
-        ledger.count(index[going], 1)
+        results.count(index[going], 1)
         some, around = take(members, going), take(centre, going)
         before = _multipliers(some, around, z[going])
         z[going] = moved = _newton_step(some, around, z[going], before)

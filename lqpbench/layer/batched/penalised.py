@@ -24,13 +24,10 @@ def soften_costs(members: Members) -> Members:
 def typical_curvature(members: Members, roundness: Tensor | float) -> Tensor:
     """A guess at |dual| / |z|: from Q's diagonal, or p against the typical bound if more."""
     scale = members.scale[:, : members.n]
-    bounds = torch.cat([members.lower / members.scale, members.upper / members.scale], -1).abs()
-    counted = (bounds > tuning.NEGLIGIBLE_BOUND * members.reach) & (bounds <= members.reach)
-    logs = torch.where(counted, bounds.log(), torch.nan).nanmean(dim=-1, keepdim=True)
     slope = (members.soft_p * scale).square().mean(dim=-1, keepdim=True).sqrt()
     quadratic = (diagonal(members.Q).clamp(min=0) * scale**2).mean(dim=-1, keepdim=True)
     curvature = (roundness * quadratic).maximum(
-        (tuning.SLOPE_SHARE * slope / logs.exp()).nan_to_num(0)
+        (tuning.SLOPE_SHARE * slope / members.typical_limit).nan_to_num(0, 0)
     )
     return torch.where(curvature > 0, curvature, torch.where(slope > 0, slope, 1))
 

@@ -49,11 +49,17 @@ def restricted(H: Tensor, mask: Tensor) -> Tensor:
     return torch.where(mask.unsqueeze(-1) & mask.unsqueeze(-2), H, identity)
 
 
-def factor(H: Tensor, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
-    """The Cholesky factors of H and of S = C H^-1 C', and their smallest relative pivot."""
+def factor(H: Tensor, basis: Basis, by_qr: bool = True) -> tuple[Tensor, Tensor, Tensor]:
+    """Triangular factors of H and of S = C H^-1 C', and the smallest pivot of their Cholesky.
+
+    Forming S squares the rows' condition number, which QR avoids.
+    """
     H_factor, H_pivot = cholesky(restricted(H, basis.free))
     columns = (basis.C * basis.free.unsqueeze(-2)).mT
     half = torch.linalg.solve_triangular(H_factor, columns, upper=False)
+    if by_qr and half.shape[-1]:
+        unused = torch.diag_embed((~basis.used).to(half.dtype))
+        return H_factor, torch.linalg.qr(torch.cat([half, unused], dim=-2)).R.mT, H_pivot
     S_factor, S_pivot = cholesky(restricted(half.mT @ half, basis.used))
     return H_factor, S_factor, torch.minimum(H_pivot, S_pivot)
 

@@ -1,82 +1,83 @@
-"""The KKT residuals, each relative to the size of its own terms."""
+"""How far a trial is from optimal, to steer the finish. `certify.py` has the last word.
 
-from typing import NamedTuple
+Each error is relative to its entry's own terms. While `floor` is set the largest entries are added
+to those, so that noise in a zero moves no index.
+"""
 
 import torch
 from torch import Tensor
 
 from lqpbench.layer import tuning
-from lqpbench.layer.batched.algebra import diagonal, inner, largest, times
+from lqpbench.layer.batched.algebra import inner, largest, times
 from lqpbench.layer.batched.members import Members
+from lqpbench.layer.batched.trial import Trial
 from lqpbench.layer.record import AT_LOWER, INACTIVE
-
-
-class Measured(NamedTuple):
-    """A point, and how far it is from optimal.
-
-    Attributes:
-        z: (batch, n).
-        dual: (batch, size) with the box duals that stationarity implies.
-        gradient: (batch, n) Qz + p + C'y.
-        excess: (batch, size) Kz less the active bound; 0 for an inactive row.
-        margin: (batch, size) relative slack if inactive, else relative multiplier.
-        stationarity: (batch, n) relative, on the inactive variables.
-        violation: (batch, size) `excess`, relative.
-    """
-
-    z: Tensor
-    dual: Tensor
-    gradient: Tensor
-    excess: Tensor
-    margin: Tensor
-    stationarity: Tensor
-    violation: Tensor
-
-    def residuals(self, side: Tensor) -> Tensor:
-        """(batch, 2) the primal and the dual residual; infinite for NaN."""
-        wrong = self.margin.clamp(max=0)
-        primal = largest(torch.where(side == INACTIVE, wrong, self.violation))
-        dual = largest(torch.cat([self.stationarity, torch.where(side == INACTIVE, 0, wrong)], -1))
-        return torch.cat([primal, dual], dim=-1).nan_to_num(torch.inf, torch.inf)
 
 
 def active_bounds(members: Members, side: Tensor) -> Tensor:
     return torch.where(side == AT_LOWER, members.lower, members.upper)
 
 
-def measure(members: Members, z: Tensor, dual: Tensor, side: Tensor) -> Measured:
-    n, active, entries = members.n, side != INACTIVE, members.C.abs()
-    curvature = times(z, members.Q)
+def unknowns(members: Members, side: Tensor) -> Tensor:
+    """The inactive variables, then the active rows."""
+    return torch.cat([side[:, : members.n] == INACTIVE, side[:, members.n :] != INACTIVE], dim=-1)
+
+
+def left_out(members: Members, trial: Trial) -> Tensor:
+    """The flat variables and the dependent rows, which the factored system lacks."""
+    return unknowns(members, trial.side) & ~trial.unknown
+
+
+def row_excess(members: Members, trial: Trial) -> Tensor:
+    """Cz less the limit; 0 for an inactive row."""
+    return torch.where(trial.side != INACTIVE, trial.value - members.upper, 0)[:, members.n :]
+
+
+def equation_errors(members: Members, trial: Trial) -> Tensor:
+    """For each variable its relative gradient, and for each row its relative excess."""
+    excess = row_excess(members, trial) * trial.primal_weight[:, members.n :]
+    return torch.cat([trial.gradient * trial.dual_weight, excess], dim=-1).abs()
+
+
+def gradient_terms(members: Members, trial: Trial) -> Tensor:
+    """|Q||z| + |p| + |C'||y|."""
+    spread = trial.coarseness * times(trial.z.abs(), members.Q.abs())
+    return trial.terms[:, : members.n] - trial.curvature.abs() + spread
+
+
+def measure(members: Members, trial: Trial) -> Trial:
+    n, z, entries, scale = members.n, trial.z, members.C.abs(), members.scale
+    active, curvature = trial.side != INACTIVE, times(z, members.Q)
     own = curvature.abs() + members.p.abs()
-    slope, pull = inner(own, members.scale[:, :n]), inner(dual.abs()[:, n:], members.scale[:, n:])
-    y = torch.where(slope <= tuning.CANCELLING * pull, 0, dual[:, n:])
-    gradient = curvature + members.p + times(y, members.C)
+    slope, force = inner(own, scale[:, :n]), inner(trial.dual.abs()[:, n:], scale[:, n:])
+    y = torch.where(slope <= tuning.CANCELLING * force, 0, trial.dual[:, n:])
+    gradient, pulls = curvature + members.p + times(y, members.C), times(y.abs(), entries)
     dual = torch.cat([torch.where(active[:, :n], -gradient, 0), y], dim=-1)
-    dual_weight = _dual_weight(members, z, own, times(y.abs(), entries), active[:, :n])
-    terms = torch.cat([z.abs(), times(z.abs(), entries.mT)], dim=-1)
-    norm = torch.minimum(
-        largest(z / members.scale[:, :n]) * members.scale, largest(z) * members.row_norm
-    )
-    norm_share = tuning.NORM_SHARE_SINGLE if members.single else tuning.NORM_SHARE
-    primal_weight = 1 / (terms + norm_share * norm + tuning.TINY)
-
-    value = members.extend(z)
-    slack = torch.minimum(value - members.lower, members.upper - value) * primal_weight
-    pressure = side * dual * torch.cat([dual_weight, times(dual_weight, entries.mT)], dim=-1)
-    pressure = torch.where(members.lower == members.upper, torch.inf, pressure)
-    excess = torch.where(active, value - active_bounds(members, side), 0)
-    stationarity = (gradient + dual[:, :n]) * dual_weight
-    margin = torch.where(active, pressure, slack)
-    return Measured(z, dual, gradient, excess, margin, stationarity, excess * primal_weight)
-
-
-def _dual_weight(members: Members, z: Tensor, own: Tensor, pull: Tensor, held: Tensor) -> Tensor:
-    scale, roots = members.scale[:, : members.n], diagonal(members.Q).clamp(min=0).sqrt()
-    rounding = tuning.ROUNDING_SHARE_SINGLE if members.single else tuning.ROUNDING_SHARE
-    # Where Qz and p vanish, Q times the size of z still gives the gradient a unit.
-    length = rounding * largest(z / scale).minimum(tuning.REACH * members.reach)
+    terms = torch.cat([own + pulls, times(z.abs(), entries.mT)], dim=-1)
     # A cost that its own bound absorbs is no measure for the other variables.
-    shared = torch.where(held, own.minimum(pull), own) + length * roots**2 * scale
-    norm = torch.minimum(largest(shared * scale) / scale, largest(shared))
-    size = own + pull + tuning.NORM_SHARE * norm + rounding * inner(roots, z.abs()) * roots
-    return 1 / (size.minimum(tuning.ROUNDING_CAP * norm.maximum(own)) + tuning.TINY)
+    pull = largest(torch.where(active[:, :n], pulls, terms[:, :n]) * scale[:, :n])
+    length, value = largest(z / scale[:, :n]), members.extend(z)
+    trial = trial._replace(
+        dual=dual, gradient=gradient, curvature=curvature, value=value, terms=terms
+    )
+    # With Q semidefinite, this bounds |Q||z| without a pass over Q.
+    spread = trial.coarseness * inner(members.roots, z.abs()) * members.roots
+    sizes = terms[:, :n] + spread + pull / scale[:, :n]
+    if not trial.floor.all():
+        sizes = torch.where(trial.floor, sizes, gradient_terms(members, trial))
+    dual_weight = 1 / (sizes + tuning.TINY)
+    sizes = torch.cat([z.abs(), terms[:, n:]], dim=-1) + trial.floor * length * scale
+    primal_weight = 1 / (sizes + tuning.TINY)
+
+    slack = torch.minimum(value - members.lower, members.upper - value) * primal_weight
+    reach = torch.cat([dual_weight, times(dual_weight, entries.mT)], dim=-1)
+    pressure = torch.where(members.lower == members.upper, torch.inf, trial.side * dual * reach)
+    trial = trial._replace(
+        dual_weight=dual_weight,
+        primal_weight=primal_weight,
+        margin=torch.where(active, pressure, slack),
+        length=length,
+        pull=pull,
+    )
+    error = largest(equation_errors(members, trial) * trial.unknown)
+    return trial._replace(error=error.nan_to_num(torch.inf, torch.inf))

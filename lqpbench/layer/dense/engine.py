@@ -83,6 +83,7 @@ def solve(
     call.held.append(answer)
     job.z, job.duals, job.record, job.factors = map(Tensor.data_ptr, answer)
     job.tol, job.max_iter = settings.tolerance(qp.Q.dtype), settings.max_iter
+    job.conflict_tol = settings.conflict_tolerance(qp.Q.dtype)
     job.check_convexity = bool(settings.check_convexity)
     if plan.may_invert:
         call.share_inverse(qp, is_new=keep and qp.Q.requires_grad)

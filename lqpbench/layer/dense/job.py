@@ -50,6 +50,7 @@ class Job(Struct):
     roundness: float  # of that Q
     # Forward only.
     tol: float
+    conflict_tol: float
     max_iter: int
     check_convexity: int
     start_z: Doubles

@@ -51,6 +51,9 @@ class Work(Struct):
     dual: Doubles
     side: Integers
     gradient: Doubles  # Qx + p + C'y
+    curvature: Doubles  # Qx
+    terms: Doubles  # |Qx| + |p| + |C'||y| for a variable, and |C||x| for a row
+    excused: Doubles  # the size against which rounding in the data is measured, or 0
     primal_weight: Doubles  # these turn residuals into relative ones
     dual_weight: Doubles
     margin: Doubles  # relative slack if inactive, else relative multiplier; negative is wrong
@@ -94,12 +97,17 @@ class Work(Struct):
     run_end: int
     spent: int
     tol: float
+    conflict_tol: float
+    lenient: int  # whether the finish accepts what merely meets `tol`
+    verdict: int  # the status that the finish has proved
+    balanced: int
     single: int
     max_iter: int
     iterations: int
     matrices_loaded: int
     quadratic_checked: int
     matrix_status: int
+    has_noise_rows: int
     is_symmetric: int  # whether the caller's Q is, exactly
     rows_finite: int
     largest_diagonal: float
@@ -115,7 +123,15 @@ class Work(Struct):
     by_inverse: int  # whether H_packed is the factor of `by_inverse.py`
     factor_reusable: int
     augmentation: float
-    equation_residual: float
+    dependent: float  # the thresholds of rank
+    flat: float
+    follows_noise: int  # whether x uses curvature that the gradient must not
+    coarseness: float  # the rounding in Qx, over that of float64
+    floor: float  # 1 while errors are measured with a floor for noise, then 0
+    length: float  # the floors: of x, and of the gradient's terms
+    pull: float
+    rounded_zero: float  # a limit up to this is one
+    crossing: float  # by how much the bounds crossed
     primal_residual: float
     dual_residual: float
     history: int
@@ -177,7 +193,7 @@ def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]
         "H_packed": _triangle(n),
         "S": basis * basis,
         "S_packed": _triangle(basis),
-        "pool": rows * n,
+        "pool": (rows + 3) * (n + 1),
         "pool_products": pool * pool,
         "anderson": (2 * ANDERSON_MEMORY + 2) * size + ANDERSON_MEMORY**2,
         "strips": (widest + 16) * (widest + 24) // 2,
@@ -185,7 +201,7 @@ def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]
         "rounded_Q": n * (n + 16) // 2 if rows == m else 0,
         "sweep_rows": (14 + m) * (n + 15) if rows == m else 0,
         "pivots": widest,
-        "kept": 4 * size,
+        "kept": 6 * size,
         "scratch": scratch,
     }
     pointers = [name for name, hint in Work.__annotations__.items() if hint not in (int, float)]

@@ -32,7 +32,7 @@ def settle(
     qp: QP, batch: tuple[int, ...], settings: Settings, _: Start | None, keep: bool
 ) -> Solved:
     """`batch` has one dimension."""
-    members = [_Member(qp, batch, i, settings.ridge) for i in range(batch[0])]
+    members = [Member(qp, batch, i, settings.ridge) for i in range(batch[0])]
     points = [member.interior_point(settings.fallback) for member in members]
     z, duals = (torch.from_numpy(np.stack(part)) for part in zip(*points, strict=True))
     polishing = replace(settings, check_convexity=False)
@@ -53,7 +53,7 @@ def _solve(
     return route.solve(qp, batch, merged_rows(qp, inspect(qp)), 1, settings, start, keep, True)
 
 
-class _Member:
+class Member:
     """One member in SciPy's matrices and float64, with every block present."""
 
     def __init__(self, qp: QP, batch: tuple[int, ...], index: int, ridge: float) -> None:
@@ -129,14 +129,14 @@ class _Member:
 
 
 def _solve_one(*blocks: Any, start: Start | None = None, tol: float | None = None) -> Answer:
-    qp = QP(*map(_as_input, blocks))
+    qp = QP(*map(as_input, blocks))
     return _solve(qp, (), Settings(tol=tol, check_convexity=False), start, False).answer
 
 
 def _matrix(block: Any, n: int) -> sparse.csr_matrix:
     if block is None:
         return sparse.csr_matrix((0, n))
-    values = values_of(block).detach().double().numpy()
+    values = values_of(block).detach().cpu().double().numpy()
     if type(block) is not Sparse:
         return sparse.csr_matrix(values.reshape(block.shape[-2:]))
     places = (block.pattern.rows.numpy(), block.pattern.columns.numpy())
@@ -144,11 +144,11 @@ def _matrix(block: Any, n: int) -> sparse.csr_matrix:
 
 
 def _vector(block: Tensor | None, length: int, absent: float) -> np.ndarray:
-    values = absent if block is None else block.detach().double().numpy().ravel()
+    values = absent if block is None else block.detach().cpu().double().numpy().ravel()
     return np.broadcast_to(values, length).copy()
 
 
-def _as_input(block: Any) -> Any:
+def as_input(block: Any) -> Any:
     if not sparse.issparse(block):
         return torch.from_numpy(block)
     entries = sparse.csr_matrix(block).sorted_indices().tocoo()

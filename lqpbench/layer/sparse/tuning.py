@@ -2,10 +2,6 @@
 
 TINY = 1e-290  # keeps 0 / 0 at 0
 
-# Convexity: Q passes if it is positive definite once its diagonal is raised by these shares.
-CONVEXITY_MARGIN = 4e-6  # of each entry, or of the largest eigenvalue at a unit diagonal
-DOUBLE_NOISE, SINGLE_NOISE = 2e-16, 1e-7  # of the largest entry, for entries that are not positive
-
 # Scaling.
 EQUILIBRATION_PASSES = 8
 WILD_SPREAD = 6.0  # binary digits by which C's entries lie below their rows' largest, on average
@@ -64,6 +60,7 @@ SPREAD = 4.0  # indices that go wrong within this multiple of the earliest move 
 IMPROVEMENT = 0.6  # of the fewest wrong indices so far, that counts as progress
 DRIFT_STALL = 0.4  # what a round spent on a drift counts as, against the patience
 START_PATIENCE, INTERIOR_PATIENCE = 2, 1
+LEANING = 1e4  # multipliers this far above the costs, in a singular system
 SINGULAR = 3e-3  # the share of a probe that the regularisation alone answers
 FLAT_SINGLE = 2e-6  # curvature that may be the rounding of a float32 Q
 

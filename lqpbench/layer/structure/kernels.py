@@ -8,6 +8,7 @@ from lqpbench.layer.outer_products import write_outer_products
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
 from lqpbench.layer.structure.job import FAILURES, LOWER, UPPER, Job
 from lqpbench.layer.structure.transfer import claim, end_of_run, put, record_of, take
+from lqpbench.layer.tuning import PRACTICALLY_INFINITE
 from lqpbench.native.language import fetch_and_add, is_given, kernel, primitive
 from lqpbench.qp.status import Status
 
@@ -53,7 +54,7 @@ def _load_bounds(job: Job, member: int) -> bool:
 @kernel
 def _merge_rows(job: Job, member: int) -> int:
     """Turn each row's limit into one on the reduced row. Returns the status that this decides."""
-    plan, status = job.presolve, _OPEN
+    plan, miss, top = job.presolve, 0.0, 0.0
     for row in range(plan.rows):
         equality, target, leader = row < plan.m, plan.target[row], plan.leader[row]
         if equality:
@@ -66,8 +67,9 @@ def _merge_rows(job: Job, member: int) -> int:
             ratio = ratio / _first_entry(job, member, leader) if leader >= 0 else ratio
         if limit != limit or not isfinite(ratio + (limit if equality else 0.0)):
             return _INVALID
+        top = max(top, abs(limit) if abs(limit) < PRACTICALLY_INFINITE else 0.0)
         if ratio == 0:
-            status = _INFEASIBLE if limit < 0 or (equality and limit > 0) else status
+            miss = max(miss, abs(limit) if equality else -limit)
             if limit == 0:
                 record_of(job, member)[columns.DEGENERATE] = 1
             continue
@@ -76,7 +78,8 @@ def _merge_rows(job: Job, member: int) -> int:
             _tighten(job, slot + UPPER * plan.size, 1.0, limit / ratio, plan.n + row, ratio)
         if equality or ratio < 0:
             _tighten(job, slot + LOWER * plan.size, -1.0, limit / ratio, plan.n + row, ratio)
-    return status
+    # A zero row has no size of its own, so it may miss by the rounding of the other limits.
+    return _INFEASIBLE if miss > certificate.ROUNDING * top else _OPEN
 
 
 @kernel

@@ -63,7 +63,7 @@ def _raise(
     """`tensors` are a record in which relaxed members count as solved, then the answer."""
     answer = kind(*tensors[1:])
     try:
-        raise_for_failures(qp, answer._replace(record=tensors[0]))
+        raise_for_failures(qp, answer._replace(record=tensors[0]), settings.engine)
     except SolveError as error:
         lines = [str(error)]
         if isinstance(error, NotConvergedError) and settings.kappa:

@@ -89,7 +89,7 @@ def _rho_correction(w: Work) -> float:
 
 @kernel
 def run_admm(w: Work, rho: float) -> bool:
-    """Start from `point` and `multiplier`, and leave the last ones there. True if solved."""
+    """Start from `point` and `multiplier`, and leave the last ones there. True as `finish` is."""
     for attempt in range(tuning.ADMM_ROUNDS):
         steps = min(tuning.ADMM_STEPS, w.max_iter - w.iterations - 1)
         _set_rho(w, rho)

@@ -158,7 +158,7 @@ def _solve_adjoint(job: Job, w: Work, record: Doubles) -> None:
     elif not _solves_by_inverse(job, w, roles):
         _restore_quadratic(job, w, roles + w.size)
         _restore_active_set(job, w, roles)
-        factor_listed(w)
+        factor_listed(w, 0.0)
         _refine(job, w, roles, w.H_packed, w.S_packed)
     for j in range(n):
         w.dual[j] = -w.gradient[j]

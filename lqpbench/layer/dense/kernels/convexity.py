@@ -3,18 +3,35 @@
 from math import exp, log, sqrt
 
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.kernels.dense import dot, symmetric_product
+from lqpbench.layer.dense.kernels.dense import dot, fill, symmetric_product
 from lqpbench.layer.dense.kernels.strips import factor_in_double, factor_in_single
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import as_singles, kernel
 
 
 @kernel
-def _raise_diagonal(w: Work, margin: float, floor: float) -> None:
+def _raise_diagonal(w: Work, margin: float) -> None:
     for i in range(w.n):
-        entry, least = w.Q[i * (w.n + 1)], floor * w.largest_diagonal * w.scale[i] ** 2
-        # The last term lets Q = 0 pass.
-        w.pivots[i] = entry + margin * abs(entry) + least + 1e-30
+        # The last term lets a row of zeros pass.
+        w.pivots[i] = w.Q[i * (w.n + 1)] * (1 + margin) + 1e-30
+
+
+@kernel
+def clear_noise_rows(w: Work) -> bool:
+    """Set to zero each row of Q that is rounding beside the largest entry. False if none is."""
+    n, sizes, cleared = w.n, w.step, False
+    fill(sizes, 0.0, n)
+    for i in range(n):
+        for j in range(i, n):
+            entry = abs(w.Q[i * n + j]) / (w.scale[i] * w.scale[j])
+            sizes[i], sizes[j] = max(sizes[i], entry), max(sizes[j], entry)
+    noise = (tuning.NOISE_ROW_SINGLE if w.single else tuning.NOISE_ROW) * w.largest_diagonal
+    for i in range(n):
+        if 0 < sizes[i] <= noise:
+            w.root_diagonal[i], cleared = 0.0, True
+            for j in range(n):
+                w.Q[i * n + j] = w.Q[j * n + i] = 0.0
+    return cleared
 
 
 @kernel
@@ -46,12 +63,21 @@ def _measure_roundness(w: Work) -> None:
 
 
 @kernel
-def is_convex(w: Work, floor: float) -> bool:
-    """Try the smallest margin cheaply first. Sets `roundness`."""
-    _raise_diagonal(w, tuning.CONVEXITY_MARGIN, floor)
-    if not factor_in_single(as_singles(w.strips), w.Q, w.n, w.pivots):
-        _raise_diagonal(w, tuning.CONVEXITY_MARGIN * max(_largest_eigenvalue(w), 1.0), floor)
-        if not factor_in_double(w.strips, w.Q, w.n, w.pivots):
+def _has_factor(w: Work) -> bool:
+    """Try the smallest margin cheaply first."""
+    _raise_diagonal(w, tuning.CONVEXITY_MARGIN)
+    if factor_in_single(as_singles(w.strips), w.Q, w.n, w.pivots):
+        return True
+    _raise_diagonal(w, tuning.CONVEXITY_MARGIN * max(_largest_eigenvalue(w), 1.0))
+    return factor_in_double(w.strips, w.Q, w.n, w.pivots)
+
+
+@kernel
+def is_convex(w: Work) -> bool:
+    """Sets `roundness`."""
+    if not _has_factor(w):
+        w.has_noise_rows = clear_noise_rows(w)
+        if not (w.has_noise_rows and _has_factor(w)):
             return False
     _measure_roundness(w)
     return True

@@ -8,7 +8,7 @@ from math import sqrt
 
 from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.cholesky import factor_packed
-from lqpbench.layer.dense.kernels.dense import fill
+from lqpbench.layer.dense.kernels.dense import dot, fill, largest
 from lqpbench.layer.dense.kernels.factor import (
     empty_pool,
     gather_quadratic,
@@ -18,8 +18,8 @@ from lqpbench.layer.dense.kernels.factor import (
 )
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import kernel
-from lqpbench.native.lapack import add_column_products, pivoted_cholesky, pivoted_qr
-from lqpbench.native.structs import Doubles, Integers
+from lqpbench.native.lapack import add_column_products, pivoted_cholesky, pivoted_qr, plain_qr
+from lqpbench.native.structs import Integers
 
 
 @kernel
@@ -37,30 +37,64 @@ def _keep_pivots(w: Work, indices: Integers, count: int, rank: int) -> int:
 
 
 @kernel
-def _drop_dependent_rows(w: Work, floor: float) -> None:
-    n, count, rank = w.free_count, w.working_count, 0
+def _balance_rows(w: Work) -> None:
+    """Bring the working rows and their columns in `pool` to one size, so that no variable's unit
+    decides which rows are dependent."""
+    n, sizes = w.free_count, w.reduced
+    for done in range(tuning.BALANCING_PASSES + 1):
+        fill(sizes, 0.0, n)
+        for i in range(w.working_count):
+            row = w.pool + i * n
+            length = sqrt(dot(row, row, n))
+            factor = 1 / length if length * tuning.MOST_BALANCING > 1 else 0.0
+            for j in range(n):
+                row[j] *= factor
+                sizes[j] = max(sizes[j], abs(row[j]))
+        if done == tuning.BALANCING_PASSES:
+            return
+        for j in range(n):
+            sizes[j] = 1 / sizes[j] if sizes[j] * tuning.MOST_BALANCING > 1 else 0.0
+        for i in range(w.working_count):
+            row = w.pool + i * n
+            for j in range(n):
+                row[j] *= sizes[j]
+
+
+@kernel
+def drop_dependent_rows(w: Work) -> None:
+    list_unknowns(w)
+    n, count, rank, w.factor_reusable = w.free_count, w.working_count, 0, False
     if n and count:
         for i in range(count):
-            row = w.working[i]
-            gather_row(w, w.pool + i * n, row, 1.0 if row < w.m else tuning.INEQUALITY_LENGTH)
+            gather_row(w, w.pool + i * n, w.working[i], 1.0)
+        _balance_rows(w)
+        for i in range(count):
+            for j in range(n if w.working[i] >= w.m else 0):
+                w.pool[i * n + j] *= tuning.INEQUALITY_LENGTH
         pivoted_qr(w.pool, count, n, w.order, w.scratch, w.scratch_size)
-        while rank < min(n, count) and abs(w.pool[rank * (n + 1)]) > floor:
+        while rank < min(n, count) and abs(w.pool[rank * (n + 1)]) > w.dependent:
             rank += 1
     w.working_count = _keep_pivots(w, w.working, count, rank)
 
 
 @kernel
-def _keep_full_rank(w: Work, H: Doubles, indices: Integers, count: int, floor: float) -> int:
-    """Keep the indices on which H (count, count) is positive definite. H is destroyed."""
-    if count == 0:
-        return 0
+def _pin_flat_variables(w: Work) -> None:
+    """Keep the free variables on which H is positive definite. H is destroyed."""
+    count, H, sums = w.free_count, w.H, w.step
     for i in range(count):
         entry = H[i * (count + 1)]
-        w.reduced[i] = 1 / sqrt(entry) if entry > 0 else 0.0
+        w.reduced[i], sums[i] = 1 / sqrt(entry) if entry > 0 else 0.0, 0.0
     for i in range(count):
+        row, total = H + i * count, 1.0
         for j in range(i, count):
-            H[i * count + j] *= w.reduced[i] * w.reduced[j]
-    return _keep_pivots(w, indices, count, pivoted_cholesky(H, count, floor, w.order, w.scratch))
+            row[j] *= w.reduced[i] * w.reduced[j]
+        for j in range(i + 1, count):
+            total += abs(row[j])
+            sums[j] += abs(row[j])
+        sums[i] += total
+    if count:
+        rank = pivoted_cholesky(H, count, w.flat * largest(sums, count), w.order, w.scratch)
+        w.free_count = _keep_pivots(w, w.free, count, rank)
 
 
 @kernel
@@ -74,25 +108,38 @@ def _gather_augmented(w: Work) -> None:
 
 
 @kernel
-def factor_listed(w: Work) -> bool:
-    """Factor the system of `free`, `working` and `augmentation` as they stand."""
-    _gather_augmented(w)
-    if not factor_packed(w, w.H_packed, w.H, w.free_count):
-        return False
+def _factor_schur(w: Work) -> bool:
+    """Forming S squares the rows' condition number, so nearly dependent ones go through QR."""
+    n, count, packed = w.free_count, w.working_count, w.S_packed
     empty_pool(w)
     gather_schur(w)
-    return factor_packed(w, w.S_packed, w.S, w.working_count) > 0
+    if factor_packed(w, packed, w.S, count) >= tuning.SAFE_PIVOT:
+        return True
+    plain_qr(w.pool, count, n, w.scratch, w.scratch_size)
+    for i in range(count):
+        if w.pool[i * (n + 1)] == 0:
+            return False
+        for j in range(i, count):
+            packed[j - i] = w.pool[j * n + i]
+        packed[0] = 1 / packed[0]
+        packed = packed + (count - i)
+    return True
 
 
 @kernel
-def factor_degenerate(w: Work, dependent: float, flat: float) -> bool:
-    list_unknowns(w)
-    w.factor_reusable = False
-    _drop_dependent_rows(w, dependent)
+def factor_listed(w: Work, safe: float) -> bool:
+    """Factor the system of `free`, `working` and `augmentation`, if H's pivots are above `safe`."""
+    _gather_augmented(w)
+    return factor_packed(w, w.H_packed, w.H, w.free_count) > safe and _factor_schur(w)
+
+
+@kernel
+def factor_augmented(w: Work) -> bool:
+    """After `drop_dependent_rows`."""
     top = 0.0
     for j in range(w.free_count):
         top = max(top, w.root_diagonal[w.free[j]] ** 2)
     w.augmentation = top if top > 0 else 1.0
     _gather_augmented(w)
-    w.free_count = _keep_full_rank(w, w.H, w.free, w.free_count, flat)
-    return w.working_count <= w.free_count and factor_listed(w)
+    _pin_flat_variables(w)
+    return w.working_count <= w.free_count and factor_listed(w, 0.0)

@@ -1,8 +1,9 @@
-"""Scaling for ADMM, which unlike the finish depends on it."""
+"""Scaling for the splitting methods and for deciding rank, which depend on it."""
 
 from math import exp, inf, log, sqrt
 
 from lqpbench.layer import tuning
+from lqpbench.layer.dense.kernels.centring import centre_columns, has_wild_units
 from lqpbench.layer.dense.kernels.dense import dot, largest
 from lqpbench.layer.dense.kernels.load import rescale_row, scale_bounds
 from lqpbench.layer.dense.kernels.quadratic import nearest_power_of_two, rescale_quadratic
@@ -13,10 +14,12 @@ from lqpbench.native.structs import Doubles
 
 @kernel
 def _balance_columns(w: Work, columns: Doubles) -> None:
-    """Ruiz's iteration on Q's diagonal and C, starting from the caller's units."""
+    """Ruiz's iteration on Q's diagonal and C, from the caller's units unless those are wild."""
     n, sizes = w.n, w.reduced
     for j in range(n):
         columns[j] = 1 / w.scale[j]
+    if has_wild_units(w, columns):
+        centre_columns(w, columns)
     for _ in range(tuning.EQUILIBRATION_PASSES):
         for j in range(n):
             sizes[j] = (w.root_diagonal[j] * columns[j]) ** 2
@@ -50,8 +53,24 @@ def _soften_costs(w: Work) -> None:
 
 
 @kernel
+def _typical_limit(w: Work) -> float:
+    """The geometric mean of those that are meant as numbers, or 0 if there are none."""
+    total, product, count = 0.0, 1.0, 0
+    for i in range(w.size):
+        for bound in (abs(w.lower[i]), abs(w.upper[i])):
+            if tuning.NEGLIGIBLE_BOUND * w.reach < bound <= w.reach:
+                product, count = product * bound / w.reach, count + 1
+                if product < 1e-100:
+                    total, product = total + log(product), 1.0
+    return w.reach * exp((total + log(product)) / count) if count else 0.0
+
+
+@kernel
 def equilibrate(w: Work) -> None:
-    n, factors = w.n, w.direction
+    """Once for each member. The finish's iterate changes its units too."""
+    if w.balanced:
+        return
+    n, factors, w.balanced = w.n, w.direction, True
     _balance_columns(w, factors)
     rescale_quadratic(w, factors)
     for i in range(n):
@@ -60,27 +79,20 @@ def equilibrate(w: Work) -> None:
         factors[n + i] = rescale_row(w, i, factors)
     for i in range(w.size):
         w.scale[i] *= factors[i]
+        w.value[i] /= factors[i]
+        w.dual[i] *= factors[i]
     scale_bounds(w, factors)
     _soften_costs(w)
+    w.rounded_zero = tuning.ROUNDED_ZERO * _typical_limit(w)
     w.matrices_loaded = w.factor_reusable = False
 
 
 @kernel
 def typical_curvature(w: Work, roundness: float) -> float:
     """A guess at |dual| / |x|: from Q's diagonal, or p against the typical bound if more."""
-    n, total, product, count = w.n, 0.0, 1.0, 0
-    for i in range(w.size):
-        for bound in (abs(w.lower[i]), abs(w.upper[i])):
-            if tuning.NEGLIGIBLE_BOUND * w.reach < bound <= w.reach:
-                product, count = product * bound / w.reach, count + 1
-                if product < 1e-100:
-                    total, product = total + log(product), 1.0
+    n, limit = w.n, _typical_limit(w)
     quadratic = roundness * dot(w.root_diagonal, w.root_diagonal, n) / n
     slope = sqrt(dot(w.soft_p, w.soft_p, n) / n)
-    linear = (
-        tuning.SLOPE_SHARE * slope * exp(-(total + log(product)) / count) / w.reach
-        if count
-        else 0.0
-    )
+    linear = tuning.SLOPE_SHARE * slope / limit if limit > 0 else 0.0
     curvature = max(quadratic, linear)
     return curvature if curvature > 0 else slope if slope > 0 else 1.0

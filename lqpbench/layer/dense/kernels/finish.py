@@ -1,21 +1,25 @@
 """The finish: solve exactly on an active set, move the indices that are wrong, and repeat."""
 
-from math import inf
-
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.kernels.degenerate import factor_degenerate
-from lqpbench.layer.dense.kernels.dense import copy, dot
-from lqpbench.layer.dense.kernels.factor import factor_regular
+from lqpbench.layer.dense.kernels.active_set import solve_active_set
+from lqpbench.layer.dense.kernels.certify import certify
+from lqpbench.layer.dense.kernels.degenerate import drop_dependent_rows, factor_augmented
 from lqpbench.layer.dense.kernels.penalised import extend
-from lqpbench.layer.dense.kernels.reduced import newton_step
-from lqpbench.layer.dense.kernels.residuals import (
-    active_bound,
-    evaluate,
-    evaluate_gradient,
+from lqpbench.layer.dense.kernels.residuals import leaves_some_out
+from lqpbench.layer.dense.kernels.unmet import (
+    AGAIN,
+    MET,
+    PROVED,
+    examine_unmet,
+    measure_unmet,
 )
+from lqpbench.layer.dense.kernels.weak import release_weak
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
-from lqpbench.native.language import kernel
+from lqpbench.native.language import kernel, primitive
+from lqpbench.qp.status import Status
+
+_SOLVED = int(Status.SOLVED)
 
 
 @kernel
@@ -31,128 +35,119 @@ def guess_sides(w: Work, rho: float) -> None:
         w.value[i] = min(max(w.value[i], w.lower[i]), w.upper[i])
 
 
-@kernel
-def _refine(w: Work) -> float:
-    """Take Newton steps from the `kept` point while they help, and return the error left."""
-    n, error = w.n, inf
-    copy(w.value, w.kept, n)
-    copy(w.dual + n, w.kept + n, w.rows)
-    evaluate_gradient(w)
-    for _ in range(tuning.REFINEMENTS):
-        for k in range(w.working_count):
-            row = w.working[k]
-            w.row_excess[k] = dot(w.C + row * n, w.value, n) - w.upper[n + row]
-        noise = tuning.CANCELLED * newton_step(w, w.H_packed, w.S_packed)
-        top = 0.0
-        for j in range(w.free_count):
-            top = max(top, abs(w.value[w.free[j]]))
-        if top < noise:
-            for j in range(w.free_count):
-                w.value[w.free[j]] = 0.0
-        previous, error = error, evaluate(w)
-        if error <= tuning.EXACT or error > 0.5 * previous:
-            break
-    return error
+@primitive
+def _is_wrong(w: Work, i: int) -> bool:
+    if w.margin[i] < -tuning.SIGNIFICANT:
+        return True
+    # Only a dependent row can be active and have slack.
+    is_held = i >= w.n + w.m and w.side[i] != INACTIVE and w.excused[i] == 0
+    return is_held and (w.upper[i] - w.value[i]) * w.primal_weight[i] > tuning.GOAL
 
 
 @kernel
-def _solve_active_set(w: Work) -> bool:
-    n = w.n
+def _count_wrong(w: Work) -> int:
+    count = 0
     for i in range(w.size):
-        if w.side[i] == INACTIVE:
-            w.dual[i] = 0.0
-        elif i < n:
-            w.value[i] = active_bound(w, i)
-    copy(w.kept, w.value, n)
-    copy(w.kept + n, w.dual + n, w.rows)
-    if factor_regular(w) and _refine(w) <= tuning.SIGNIFICANT:
-        return True
-    lenient = w.single and factor_degenerate(w, tuning.DEPENDENT_SINGLE, tuning.FLAT_SINGLE)
-    if lenient and _refine(w) < inf and w.equation_residual <= w.tol:
-        return True
-    return factor_degenerate(w, tuning.DEPENDENT, tuning.FLAT) and _refine(w) < inf
+        count += _is_wrong(w, i)
+    return count
 
 
 @kernel
-def _move_wrong_indices(w: Work, threshold: float) -> int:
+def _move_wrong_indices(w: Work, only_worst: bool) -> None:
     """Activate violated rows, and release those with a wrong multiplier or with slack."""
-    moves = 0
+    worst = 0
+    for i in range(w.size if only_worst else 0):
+        worst = i if w.margin[i] < w.margin[worst] else worst
     for i in range(w.size):
-        wrong = w.margin[i] < -threshold
-        if w.side[i] == INACTIVE:
-            if wrong:
-                w.side[i] = AT_LOWER if w.value[i] < w.lower[i] else AT_UPPER
-                moves += 1
-        elif i >= w.n + w.m or i < w.n:
-            # Only a dependent row can have slack.
-            slack = (w.upper[i] - w.value[i]) * w.primal_weight[i] if i >= w.n else 0.0
-            if wrong or slack > w.tol:
-                w.side[i] = INACTIVE
-                moves += 1
-    return moves
+        if _is_wrong(w, i) and (i == worst or not only_worst):
+            violated = AT_LOWER if w.value[i] < w.lower[i] else AT_UPPER
+            w.side[i] = violated if w.side[i] == INACTIVE else INACTIVE
 
 
 @kernel
-def _certify(w: Work) -> bool:
-    """Remove rounding from the bounds and the signs, and hold what is left to the tolerance."""
-    changed = False
+def _solves_again(w: Work, tol: float, violation: float) -> bool:
+    if not solve_active_set(w) or (leaves_some_out(w) and examine_unmet(w) != MET):
+        return False
     for i in range(w.size):
-        if w.margin[i] < 0:
-            changed = True
-            if w.side[i] != INACTIVE and i >= w.n:
-                w.dual[i] = 0.0
-            elif i < w.n:
-                w.value[i] = min(max(w.value[i], w.lower[i]), w.upper[i])
-    if changed:
-        evaluate(w)
-    return w.primal_residual <= w.tol and w.dual_residual <= w.tol
+        if w.margin[i] < -violation:
+            return False
+    return certify(w, tol)
 
 
 @kernel
-def _release_weak(w: Work) -> bool:
-    """Count rows with a zero multiplier as inactive, so that the gradient does not depend on
-    the way here. Go back if that spoils the solution."""
-    size, released = w.size, False
+def _settle_weak(w: Work, tol: float) -> bool:
+    """So that the gradient does not depend on the way here. Go back if it spoils the solution."""
+    size = w.size
     sides, values, duals = w.kept + size, w.kept + 2 * size, w.kept + 3 * size
     for i in range(size):
         sides[i] = w.side[i]
-        if w.side[i] != INACTIVE and w.margin[i] <= min(w.tol, tuning.SIGNIFICANT):
-            w.side[i], released = INACTIVE, True
-    if not released:
+    if not release_weak(w):
         return True
-    copy(values, w.value, size)
-    copy(duals, w.dual, size)
-    if _solve_active_set(w) and _certify(w):
-        return True
-    copy(w.value, values, size)
-    copy(w.dual, duals, size)
+    # In the caller's units, since solving may change the scales.
     for i in range(size):
+        values[i], duals[i] = w.value[i] * w.scale[i], w.dual[i] / w.scale[i]
+    if _solves_again(w, tol, tuning.VANISHING if w.floor else 2.0):
+        return True
+    for i in range(size):
+        w.value[i], w.dual[i] = values[i] / w.scale[i], duals[i] * w.scale[i]
         w.side[i] = int(sides[i])
-    return _solve_active_set(w) and _certify(w)
+    return _solves_again(w, tol, 1e300)
+
+
+@kernel
+def _accept(w: Work, tol: float) -> bool:
+    if not (certify(w, tol) and _settle_weak(w, tol)):
+        return False
+    for j in range(w.n):
+        if w.margin[j] < 0:
+            w.dual[j] = 0.0
+    w.verdict = _SOLVED
+    if w.follows_noise:
+        w.flat = tuning.FLAT_SINGLE
+        drop_dependent_rows(w)
+        return factor_augmented(w)
+    return True
 
 
 @kernel
 def finish(w: Work, patience: int) -> bool:
-    """True if it ends on a certified solution, with the factors of its active set.
+    """True if it reaches a `verdict`. A solution is certified, and has its active set's factors.
 
     It cannot cycle: it gives up once more than `patience` rounds in a row fail to set a new low
     for the number of wrong indices.
     """
-    threshold, fewest, stalled = min(w.tol, tuning.SIGNIFICANT), w.size + 1, 0
+    w.dependent = tuning.DEPENDENT_SINGLE if w.single else tuning.DEPENDENT
+    w.flat = tuning.FLAT_SINGLE if w.single else tuning.FLAT
+    w.floor, w.coarseness, w.follows_noise = 1.0, 1.0, False
+    goal, fewest, stalled = min(w.tol, tuning.GOAL), 2 * w.size + 1, 0
     while w.iterations < w.max_iter:
         w.iterations += 1
-        if not _solve_active_set(w):
+        if not solve_active_set(w):
             return False
-        residual = max(w.primal_residual, w.dual_residual)
-        if residual <= threshold:
-            return _certify(w) and _release_weak(w)
-        for i in range(w.size):
-            w.order[i] = w.side[i]
-        moves = _move_wrong_indices(w, threshold)
-        stalled = 0 if moves < fewest else stalled + 1
-        fewest = min(fewest, moves)
-        if moves == 0 or stalled > patience:
-            for i in range(w.size):
-                w.side[i] = w.order[i]
-            return residual <= w.tol and _certify(w) and _release_weak(w)
+        unmet, wrong = measure_unmet(w) if leaves_some_out(w) else 0, _count_wrong(w)
+        outcome = MET
+        if unmet and (unmet <= tuning.FEW_UNMET + patience or wrong == 0 or w.lenient):
+            outcome = examine_unmet(w)
+            if outcome >= PROVED:
+                return outcome == PROVED
+            if outcome == AGAIN:
+                continue
+            if outcome == MET:
+                unmet, wrong = 0, _count_wrong(w)
+        if unmet == 0 and (wrong == 0 or not w.floor) and _accept(w, goal):
+            return True
+        if unmet + wrong == 0 and w.floor:
+            # What is still wrong is small beside the largest entries.
+            w.floor, fewest, stalled, patience = 0.0, 2 * w.size + 1, 0, patience + 1
+            continue
+        stalled = 0 if unmet + wrong < fewest else stalled + 1
+        fewest = min(fewest, unmet + wrong)
+        if unmet + wrong == 0 or stalled > patience or w.iterations >= w.max_iter:
+            settles = w.lenient or w.iterations >= w.max_iter
+            return settles and outcome == MET and _accept(w, w.tol)
+        if outcome == MET:
+            _move_wrong_indices(w, stalled > tuning.GUESS_PATIENCE)
+        elif unmet > tuning.FEW_UNMET + patience and stalled == 0 and not w.lenient:
+            # One exchange at a time would take too long.
+            return False
     return False

@@ -3,6 +3,7 @@
 from lqpbench.layer import tuning
 from lqpbench.layer.dense.job import Job
 from lqpbench.layer.dense.kernels.admm import run_admm
+from lqpbench.layer.dense.kernels.certify import may_hide_conflict
 from lqpbench.layer.dense.kernels.dense import copy, fill
 from lqpbench.layer.dense.kernels.dual import find_sides, suits_dual_method
 from lqpbench.layer.dense.kernels.equilibrate import equilibrate, typical_curvature
@@ -19,6 +20,7 @@ from lqpbench.native.language import is_given, kernel
 from lqpbench.qp.status import Method, Status
 
 _SOLVED, _OPEN, _UNBOUNDED = map(int, (Status.SOLVED, Status.MAX_ITER, Status.UNBOUNDED))
+_INFEASIBLE = int(Status.INFEASIBLE)
 _ACTIVE_SET, _ADMM, _MULTIPLIERS = map(int, (Method.ACTIVE_SET, Method.ADMM, Method.MULTIPLIERS))
 
 
@@ -60,8 +62,10 @@ def _solve_by_admm(job: Job, w: Work) -> bool:
 
 
 @kernel
-def _unbounded_if_feasible(w: Work) -> int:
-    """With a descent ray in hand, solve without p: that has a solution unless none is feasible."""
+def _feasibility(w: Work) -> int:
+    """The status without the objective, which is lost: SOLVED if some point is feasible."""
+    equilibrate(w)
+    w.matrices_loaded = w.factor_reusable = False
     fill(w.p, 0.0, w.n)
     fill(w.soft_p, 0.0, w.n)
     fill(w.point, 0.0, w.size)
@@ -70,8 +74,22 @@ def _unbounded_if_feasible(w: Work) -> int:
     fill(w.Q, 0.0, w.n * w.n)
     for j in range(w.n):
         w.Q[j * (w.n + 1)] = w.root_diagonal[j] = 1.0
-    status = run_multipliers(w, 1.0, 1.0)
-    return _UNBOUNDED if status == _SOLVED else status
+    return run_multipliers(w, 1.0, 1.0)
+
+
+@kernel
+def _conclude(job: Job, w: Work, status: int, method: int) -> None:
+    if status == _SOLVED:
+        doubtful = may_hide_conflict(w)
+        store_solution(job, w, method)
+        if doubtful and _feasibility(w) == _INFEASIBLE:
+            store_failure(job, w, _INFEASIBLE)
+    elif status == _UNBOUNDED:
+        # A descent ray proves nothing without a point to start from.
+        status = _feasibility(w)
+        store_failure(job, w, _UNBOUNDED if status == _SOLVED else status)
+    else:
+        store_failure(job, w, status)
 
 
 @kernel
@@ -80,18 +98,12 @@ def _solve_member(job: Job, w: Work) -> None:
     if status != _OPEN:
         store_failure(job, w, status)
     elif not job.polish and _solve_by_active_set(job, w):
-        store_solution(job, w, _ACTIVE_SET)
+        _conclude(job, w, w.verdict, _ACTIVE_SET)
     elif _solve_by_admm(job, w):
-        store_solution(job, w, _ADMM)
+        _conclude(job, w, w.verdict, _ADMM)
     else:
         tightness = tuning.POLISH_TIGHTNESS if job.polish else 1.0
-        status = run_multipliers(w, dual_over_primal(w), tightness)
-        if status == _SOLVED:
-            store_solution(job, w, _MULTIPLIERS)
-        elif status == _UNBOUNDED:
-            store_failure(job, w, _unbounded_if_feasible(w))
-        else:
-            store_failure(job, w, status)
+        _conclude(job, w, run_multipliers(w, dual_over_primal(w), tightness), _MULTIPLIERS)
 
 
 @kernel

@@ -5,9 +5,10 @@ Scales are powers of two, so the scaled problem holds the caller's digits exactl
 
 from math import inf, isfinite, sqrt
 
-from lqpbench.layer import tuning
+from lqpbench.layer import certificate, tuning
 from lqpbench.layer.dense.job import Job
-from lqpbench.layer.dense.kernels.convexity import is_convex
+from lqpbench.layer.dense.kernels.certify import row_residual
+from lqpbench.layer.dense.kernels.convexity import clear_noise_rows, is_convex
 from lqpbench.layer.dense.kernels.dense import dot, fill
 from lqpbench.layer.dense.kernels.quadratic import load_quadratic, nearest_power_of_two
 from lqpbench.layer.dense.kernels.transfer import read, read_rows
@@ -22,12 +23,12 @@ _INFEASIBLE, _NONCONVEX, _INVALID = map(int, (Status.INFEASIBLE, Status.NONCONVE
 
 @kernel
 def _check_quadratic(job: Job, w: Work) -> int:
+    w.has_noise_rows = False
     if job.inverse:
         w.roundness = job.roundness
         return _OPEN
     w.roundness = tuning.ASSUMED_ROUNDNESS
-    floor = tuning.CONVEXITY_FLOOR_SINGLE if job.single else tuning.CONVEXITY_FLOOR
-    return _NONCONVEX if job.check_convexity and not is_convex(w, floor) else _OPEN
+    return _NONCONVEX if job.check_convexity and not is_convex(w) else _OPEN
 
 
 @kernel
@@ -86,20 +87,23 @@ def _meets_empty_row(w: Work, row: int) -> bool:
                 top = max(top, bound)
     miss = max(w.lower[row], -w.upper[row])
     w.lower[row], w.upper[row] = 0.0 if row < w.n + w.m else -inf, 0.0
-    return miss <= tuning.NEGLIGIBLE_BOUND * top
+    return miss <= certificate.ROUNDING * top
 
 
 @kernel
 def _check_bounds(w: Work) -> int:
-    status = _OPEN
+    status, w.crossing = _OPEN, 0.0
     for i in range(w.size):
         lower, upper = w.lower[i], w.upper[i]
         if lower != lower or upper != upper:
             return _INVALID
         missed = w.row_norm[i] == 0 and (lower > 0 or upper < 0) and not _meets_empty_row(w, i)
-        if lower > upper or lower == inf or upper == -inf or missed:
+        if lower == inf or upper == -inf or missed:
             status = _INFEASIBLE
-    return status
+        elif lower > upper:
+            w.crossing = max(w.crossing, row_residual(lower - upper, lower, upper, 0.0))
+            w.upper[i] = lower
+    return _INFEASIBLE if w.crossing > w.conflict_tol else status
 
 
 @kernel
@@ -120,13 +124,16 @@ def scale_bounds(w: Work, factors: Doubles) -> None:
 def load(job: Job, w: Work) -> int:
     """Returns the status that the data alone decide, or MAX_ITER if the member is still open."""
     w.tol, w.max_iter, w.iterations = job.tol, job.max_iter, 0
-    w.single = job.single
+    w.single, w.conflict_tol = job.single, job.conflict_tol
+    w.balanced, w.lenient, w.rounded_zero = False, False, 0.0
     new_quadratic = job.Q_step != 0 or not w.matrices_loaded
     if new_quadratic:
         finite = load_quadratic(job, w)
         if job.Q_step or not w.quadratic_checked:
             w.matrix_status = _check_quadratic(job, w) if finite else _INVALID
             w.quadratic_checked = True
+        elif w.has_noise_rows:
+            clear_noise_rows(w)
     if new_quadratic or job.A_step or job.G_step:
         w.rows_finite = _load_rows(job, w)
     w.matrices_loaded = True

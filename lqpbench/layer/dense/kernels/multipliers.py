@@ -8,7 +8,7 @@ from math import inf
 
 from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.admm import finish_from_multipliers
-from lqpbench.layer.dense.kernels.certificates import proves_descent_ray, proves_infeasible
+from lqpbench.layer.dense.kernels.certificates import clean, proves_descent_ray, proves_infeasible
 from lqpbench.layer.dense.kernels.cholesky import solve_packed
 from lqpbench.layer.dense.kernels.dense import (
     add_multiple,
@@ -24,8 +24,7 @@ from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel
 from lqpbench.qp.status import Status
 
-_SOLVED, _OPEN = int(Status.SOLVED), int(Status.MAX_ITER)
-_INFEASIBLE, _UNBOUNDED = int(Status.INFEASIBLE), int(Status.UNBOUNDED)
+_OPEN, _INFEASIBLE, _UNBOUNDED = map(int, (Status.MAX_ITER, Status.INFEASIBLE, Status.UNBOUNDED))
 
 
 @kernel
@@ -125,9 +124,24 @@ def _primal_lags(w: Work, rho: float, proximity: float) -> bool:
 
 
 @kernel
+def _proved_by_change(w: Work) -> int:
+    """Without a solution, the multipliers or the point move along the proof of that."""
+    n, change = w.n, w.direction
+    for i in range(n, w.size):
+        change[i] = w.multiplier[i] - w.previous_multiplier[i]
+    clean(change + n, w.rows, tuning.CHANGE_NOISE)
+    if proves_infeasible(w):
+        return _INFEASIBLE
+    for j in range(n):
+        change[j] = w.point[j] - w.previous_point[j]
+    clean(change, n, tuning.CHANGE_NOISE)
+    return _UNBOUNDED if proves_descent_ray(w) else _OPEN
+
+
+@kernel
 def run_multipliers(w: Work, unit: float, tightness: float) -> int:
     """Go on from `point` and `multiplier`. UNBOUNDED here says nothing of feasibility."""
-    for _ in range(tuning.MULTIPLIER_ROUNDS):
+    for done in range(tuning.MULTIPLIER_ROUNDS):
         rho = unit * tuning.FIRST_PENALTY * tightness
         proximity = unit * tuning.FIRST_PROXIMITY / tightness
         if not _minimise(w, rho, proximity):
@@ -136,12 +150,12 @@ def run_multipliers(w: Work, unit: float, tightness: float) -> int:
             # Multipliers from an unfinished round mislead.
             copy(w.multiplier, w.previous_multiplier, w.size)
             continue
-        if proves_infeasible(w):
-            return _INFEASIBLE
-        if proves_descent_ray(w):
-            return _UNBOUNDED
-        if finish_from_multipliers(w, 0):
-            return _SOLVED
+        status = _proved_by_change(w)
+        if status != _OPEN:
+            return status
+        w.lenient = done >= tuning.STRICT_ROUNDS
+        if finish_from_multipliers(w, min(max(done - tuning.EASY_ROUNDS, 0), tuning.MOST_PATIENCE)):
+            return w.verdict
         for j in range(w.n):
             # A softened cost is no stand-in once its variable leaves the bound.
             if w.soft_p[j] != w.p[j] and w.multiplier[j] == 0:

@@ -6,6 +6,7 @@ from lqpbench.layer import record as columns
 from lqpbench.layer import tuning
 from lqpbench.layer.dense.job import FAILURES, NOT_KEPT, Job
 from lqpbench.layer.dense.kernels.dense import copy, fill
+from lqpbench.layer.dense.kernels.residuals import leaves_some_out
 from lqpbench.layer.dense.kernels.transfer import write
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE, PINNED
@@ -21,15 +22,13 @@ def record_of(job: Job, w: Work) -> Doubles:
 @kernel
 def _assign_roles(w: Work, roles: Doubles) -> bool:
     """Returns whether the member is degenerate."""
-    n, weak, unknowns = w.n, False, 0
+    n, weak = w.n, False
     for i in range(w.size):
         weak = weak or w.margin[i] <= tuning.WEAK
         if i >= n:
             roles[i] = INACTIVE
-            unknowns += w.side[i] != INACTIVE
         elif w.side[i] == INACTIVE:
             roles[i] = PINNED
-            unknowns += 1
         elif w.lower[i] == w.upper[i]:
             roles[i] = AT_UPPER if w.dual[i] > 0 else AT_LOWER
         else:
@@ -38,7 +37,7 @@ def _assign_roles(w: Work, roles: Doubles) -> bool:
         roles[w.free[j]] = INACTIVE
     for k in range(w.working_count):
         roles[n + w.working[k]] = AT_UPPER
-    return weak or unknowns > w.free_count + w.working_count
+    return weak or leaves_some_out(w)
 
 
 @kernel
@@ -49,13 +48,13 @@ def store_solution(job: Job, w: Work, method: int) -> None:
     record[columns.METHOD] = method
     record[columns.ROUTE] = columns.AS_GIVEN
     record[columns.DEGENERATE] = _assign_roles(w, record + HEADER)
-    record[columns.PRIMAL_RESIDUAL] = w.primal_residual
+    record[columns.PRIMAL_RESIDUAL] = max(w.primal_residual, w.crossing)
     record[columns.DUAL_RESIDUAL] = w.dual_residual
     record[columns.AUGMENTATION] = w.augmentation
     copy(record + (HEADER + size), w.scale, size)
     for i in range(size):
         w.value[i] *= w.scale[i]
-        w.dual[i] = 0.0 if w.margin[i] < 0 else w.dual[i] / w.scale[i]
+        w.dual[i] /= w.scale[i]
     write(job, job.z, w.member * n, w.value, n)
     write(job, job.duals, w.member * size, w.dual, size)
     if job.factors_step:

@@ -9,6 +9,7 @@ from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import largest, multiply_quadratic, multiply_with_terms
 from lqpbench.layer.sparse.kernels.residuals import own_cost
 from lqpbench.layer.sparse.workspace import Task, Work
+from lqpbench.layer.tuning import DWARFED, PRACTICALLY_INFINITE
 from lqpbench.native.lanes import Lane, Mask, any_of, in_lanes, larger, smaller, where
 from lqpbench.native.language import kernel
 
@@ -62,6 +63,25 @@ def _passes(task: Task, w: Work, candidates: Mask, row_tol: Lane, floor: float) 
     w.primal_residual[0] = where(candidates, primal, w.primal_residual[0])
     w.dual_residual[0] = where(candidates, dual, w.dual_residual[0])
     return candidates & (primal <= row_tol) & (dual <= task.tol) & (w.variable_error[0] < inf)
+
+
+@kernel
+def may_hide_conflict(task: Task, w: Work) -> Mask:
+    """Whether x is so far out, as at a bound that stands for infinity, that the rounding of a row
+    would cover a conflict between the limits. The last resort doubts only a huge x."""
+    n, top, found = w.pattern.n, 0.0, False
+    multiply_with_terms(w, w.trial)
+    for j in range(n):
+        top = larger(top, abs(w.trial[j]) * w.scale[j])
+    least = where(
+        top > PRACTICALLY_INFINITE, 0.0, inf if task.is_last_resort else certificate.ROUNDING
+    )
+    for i in range(n, w.pattern.size):
+        terms = w.terms[i]
+        for limit in (w.lower[i], w.upper[i]):
+            dwarfed = (abs(limit) > least * terms) & (abs(limit) < DWARFED * terms)
+            found |= dwarfed & (abs(w.product[i] - limit) < tuning.EXACT * terms + abs(limit))
+    return found
 
 
 @kernel

@@ -4,10 +4,15 @@ from lqpbench.layer import record as columns
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import copy, largest, multiply
+from lqpbench.layer.sparse.kernels.certify import may_hide_conflict
 from lqpbench.layer.sparse.kernels.finish import factor_active_set, finish
 from lqpbench.layer.sparse.kernels.interior import guess_sides, interior_step, start_interior
 from lqpbench.layer.sparse.kernels.load import GIVEN_UP, OPEN, load, member_in, read_lanes
-from lqpbench.layer.sparse.kernels.probe import follows_rounding, is_singular
+from lqpbench.layer.sparse.kernels.probe import (
+    follows_rounding,
+    is_singular,
+    leans_on_parallel_rows,
+)
 from lqpbench.layer.sparse.kernels.proofs import proves_infeasible
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.layer.structure.job import FAILURES, NEXT_WORKSPACE, Job
@@ -138,9 +143,14 @@ def _solve_group(task: Task, w: Work, group: int) -> None:
     if any_of(solved):
         if w.factor_is_stale:
             factor_active_set(w)
-        w.degenerate[0] = where(is_singular(w), 1.0, w.degenerate[0])
+        singular = is_singular(w)
+        w.degenerate[0] = where(singular, 1.0, w.degenerate[0])
+        if not task.is_last_resort:
+            leans = solved & singular & leans_on_parallel_rows(w)
+            w.status[0] = where(leans, GIVEN_UP, w.status[0])
         if task.job.single and w.pattern.row_start[w.pattern.n] and not task.is_last_resort:
             w.status[0] = where(solved & follows_rounding(w), GIVEN_UP, w.status[0])
+        w.status[0] = where(solved & may_hide_conflict(task, w), GIVEN_UP, w.status[0])
     _store(task, w, group)
 
 

@@ -10,6 +10,7 @@ from lqpbench.layer.sparse.kernels.scaling import equilibrate, guess_sizes
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.layer.structure.job import Job
 from lqpbench.layer.structure.transfer import record_of, take
+from lqpbench.layer.tuning import CONVEXITY_MARGIN, NOISE_ROW, NOISE_ROW_SINGLE
 from lqpbench.native.lanes import (
     WIDTH,
     Mask,
@@ -99,8 +100,8 @@ def _is_finite(w: Work) -> Mask:
 @kernel
 def _is_convex(task: Task, w: Work) -> Mask:
     """Whether Q, with a unit diagonal that is raised by a margin, has a Cholesky factor."""
-    pattern, n, margin = w.pattern, w.pattern.n, tuning.CONVEXITY_MARGIN
-    share = tuning.SINGLE_NOISE if task.job.single else tuning.DOUBLE_NOISE
+    pattern, n, margin = w.pattern, w.pattern.n, CONVEXITY_MARGIN
+    share = NOISE_ROW_SINGLE if task.job.single else NOISE_ROW
     noise = share * largest(w.curvature, n) + tuning.TINY
     if pattern.row_start[n] == 0:
         convex = True
@@ -119,9 +120,19 @@ def _is_convex(task: Task, w: Work) -> Mask:
                 w.terms[pattern.column[entry]] += smaller(1.0, share)
         margin = margin * largest(w.terms, n)
     fill(w.weight, 0.0, pattern.size)
+    sizes, convex = w.terms, True
     for j in range(n):
-        w.lift[j] = where(w.curvature[j] > 0, margin * w.curvature[j], noise)
-    return ~factor(w)
+        sizes[j] = abs(w.curvature[j])
+    for i in range(n):
+        for entry in range(pattern.row_start[i], pattern.row_start[i + 1]):
+            j, size = pattern.column[entry], abs(w.values[entry])
+            sizes[i], sizes[j] = larger(sizes[i], size), larger(sizes[j], size)
+    for j in range(n):
+        # A row that is all rounding drops out under the largest lift.
+        is_noise = sizes[j] <= noise
+        w.lift[j] = where(is_noise, noise / share, margin * abs(w.curvature[j]))
+        convex &= is_noise | (w.curvature[j] > 0)
+    return convex & ~factor(w)
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Whether the system of a solved member's active set is singular."""
 
 from lqpbench.layer.sparse import tuning
-from lqpbench.layer.sparse.kernels.algebra import multiply_quadratic
+from lqpbench.layer.sparse.kernels.algebra import largest, multiply_quadratic
 from lqpbench.layer.sparse.kernels.ldl import solve
 from lqpbench.layer.sparse.workspace import Work
 from lqpbench.native.lanes import Mask, root
@@ -20,6 +20,14 @@ def is_singular(w: Work) -> Mask:
     for i in range(size):
         total += w.step[i] * w.step[i] * w.lift[i]
     return total > tuning.SINGULAR**2
+
+
+@kernel
+def leans_on_parallel_rows(w: Work) -> Mask:
+    """Whether multipliers that dwarf the costs hold x. The adjoint's lift would hide such rows."""
+    n = w.pattern.n
+    costs = largest(w.p, n) + largest(w.curvature, n) * largest(w.trial, n)
+    return largest(w.trial + n, w.pattern.size - n) > tuning.LEANING * costs
 
 
 @kernel

@@ -1,24 +1,17 @@
 """Seeded QPs that mix the features on which solvers fail, each with a known outcome."""
 
-from typing import NamedTuple
-
 import numpy as np
-import torch
 
 from lqpbench import Status
-from lqpbench.qp.problem import QP
+from tests.layer.awkward.case import in_other_units, make_case
 
 
-class Awkward(NamedTuple):
-    qp: QP
-    status: Status
-    natural: QP  # the same problem before bad scaling
-    units: torch.Tensor  # z * units solves `natural`
-    optimum: float  # of `natural`
+def mixed(rng):
+    case, decades = natural(rng), rng.choice([0, 0, 2, 4])
+    return in_other_units(case, lambda count: 10 ** rng.uniform(-decades, decades, count))
 
 
-def awkward(seed):
-    rng = np.random.default_rng(seed)
+def natural(rng):
     n = int(rng.choice([1, 2, 3, 5, 8, 13, 21, 34]))
     Q, flat = _curvature(rng, n)
     z = rng.normal(size=n) * (rng.random(n) < 0.9)
@@ -43,15 +36,8 @@ def awkward(seed):
         extra = rng.normal(size=(2, n))
         G = np.vstack([G, extra, -extra.sum(axis=0) - rng.normal(size=len(A)) @ A])
         h = np.concatenate([h, G[-3:] @ z - 10 ** rng.uniform(-3, 0)])
-    natural = _as_qp(Q, p, G, h, A, b, lb, ub)
-
-    decades = rng.choice([0, 0, 2, 4])
-    units, g, a, cost = (10 ** rng.uniform(-decades, decades, k) for k in (n, len(G), len(A), 1))
-    scaled = _as_qp(
-        cost * Q * np.outer(units, units), cost * p * units,
-        G * np.outer(g, units), h * g, A * np.outer(a, units), b * a, lb / units, ub / units,
-    )  # fmt: skip
-    return Awkward(scaled, Status(status), natural, torch.tensor(units), z @ Q @ z / 2 + p @ z)
+    optimum = z @ Q @ z / 2 + p @ z
+    return make_case(status, optimum=optimum, Q=Q, p=p, G=G, h=h, A=A, b=b, lb=lb, ub=ub)
 
 
 def _curvature(rng, n):
@@ -80,7 +66,3 @@ def _sides(rng, value, active_share, weak_share, two_sided):
     gaps[:, (side != 0) & (rng.random(size) < 0.1)] = 0
     dual = side * rng.uniform(0.01, 2, size) * (rng.random(size) >= weak_share)
     return value - gaps[0], value + gaps[1], dual
-
-
-def _as_qp(*arrays):
-    return QP(*(torch.tensor(array) if array.size else None for array in arrays))

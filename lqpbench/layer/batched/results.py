@@ -6,8 +6,10 @@ from torch import Tensor
 from lqpbench.layer import record as columns
 from lqpbench.layer import tuning
 from lqpbench.layer.answer import Answer, roles_and_scales
-from lqpbench.layer.batched.active_set import Candidate
+from lqpbench.layer.batched.certify import may_hide_conflict
 from lqpbench.layer.batched.members import Members
+from lqpbench.layer.batched.residuals import left_out
+from lqpbench.layer.batched.trial import Trial
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE, PINNED
 from lqpbench.qp.status import Method, Status
 
@@ -19,19 +21,23 @@ def split_factors(factors: Tensor, n: int, rows: int) -> tuple[Tensor, Tensor]:
     return H.unflatten(-1, (n, n)).mT, S.unflatten(-1, (basis, basis)).mT
 
 
-class Ledger:
+class Results:
     """Writes into `answer`, which has one batch dimension. Members start as failures."""
 
     def __init__(self, answer: Answer, status: Tensor | Status, tol: float, max_iter: int) -> None:
         self.tol, self.max_iter = tol, max_iter
         self._answer, self._record = answer, answer.record
-        for tensor in answer:
-            tensor.zero_()
-        self._record[:, columns.STATUS] = status
-        self._record[:, columns.PRIMAL_RESIDUAL : columns.DUAL_RESIDUAL + 1] = torch.inf
+        # Solved members whose feasibility needs a second look.
+        self.doubtful = torch.zeros_like(answer.z[:, 0], dtype=torch.bool)
+        self.fail(slice(None), status)
+
+    def fail(self, index: Tensor | slice, status: Tensor | Status) -> None:
+        for tensor in self._answer:
+            tensor[index] = 0
+        self._record[index, columns.STATUS] = status
+        self._record[index, columns.PRIMAL_RESIDUAL : columns.DUAL_RESIDUAL + 1] = torch.inf
         roles, scales = roles_and_scales(self._record)
-        roles[:, : answer.z.shape[-1]] = PINNED
-        scales.fill_(1)
+        roles[index, : self._answer.z.shape[-1]], scales[index] = PINNED, 1
 
     def blank_records(self, count: int) -> Tensor:
         return self._record.new_empty(count, self._record.shape[-1])
@@ -51,21 +57,22 @@ class Ledger:
     def may_continue(self, index: Tensor) -> Tensor:
         return (self.status(index) == Status.MAX_ITER) & (self.remaining(index) > 0)
 
-    def enter(self, index: Tensor, members: Members, found: Candidate, method: Method) -> None:
+    def enter(self, index: Tensor, members: Members, found: Trial, method: Method) -> None:
         answer, record, n = self._answer, self._record, members.n
         answer.z[index] = found.z.to(answer.z.dtype)
         answer.duals[index] = torch.where(found.margin < 0, 0, found.dual).to(answer.z.dtype)
-        active = found.side != INACTIVE
-        left_out = torch.cat([~active[:, :n], active[:, n:]], dim=-1) & ~found.unknown
-        degenerate = (left_out | (found.margin <= tuning.WEAK)).any(dim=-1)
+        missing = left_out(members, found)
+        degenerate = (missing | (found.margin <= tuning.WEAK)).any(dim=-1)
+        self.doubtful[index] = may_hide_conflict(members, found)
         record[index, columns.STATUS] = Status.SOLVED
         record[index, columns.METHOD] = method
         record[index, columns.DEGENERATE] = degenerate.double()
-        record[index, columns.PRIMAL_RESIDUAL : columns.DUAL_RESIDUAL + 1] = found.residuals
+        record[index, columns.PRIMAL_RESIDUAL] = found.residuals[:, 0].maximum(members.crossing)
+        record[index, columns.DUAL_RESIDUAL] = found.residuals[:, 1]
         record[index, columns.AUGMENTATION] = found.augmentation.squeeze(-1)
         pressed = torch.where(found.dual > 0, AT_UPPER, AT_LOWER)
         roles = torch.where(members.lower == members.upper, pressed, found.side)
-        roles[:, :n] = torch.where(left_out[:, :n], PINNED, roles[:, :n])
+        roles[:, :n] = torch.where(missing[:, :n], PINNED, roles[:, :n])
         roles[:, n:] = torch.where(found.unknown[:, n:], AT_UPPER, INACTIVE)
         record[index, columns.HEADER :] = torch.cat([roles, members.scale], dim=-1)
         if answer.factors.shape[-1]:
