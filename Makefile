@@ -12,8 +12,9 @@ TORCH_TESTS ?= tests/layer tests/native tests/reference
 
 .PHONY: bench test lint install test-unset test-torch-range
 
+# A first look: the small budget keeps ten layers within a couple of minutes.
 bench: install
-	$(BIN)/lqpbench bench $(ARGS)
+	$(BIN)/lqpbench bench --budget 0.15 $(ARGS)
 
 # Compile the kernels once, before two workers both try. Idle BLAS threads would spin.
 test: install

@@ -93,7 +93,7 @@ def measurements(standing: Standing) -> Table:
         "forward peak": lambda row: format_bytes(row.forward_peak_bytes),
         "backward peak": lambda row: format_bytes(row.backward_peak_bytes),
         "kept": lambda row: format_bytes(row.saved_bytes),
-        "iterations": lambda row: MISSING if row.iterations is None else f"{row.iterations:.1f}",
+        "iter.": lambda row: MISSING if row.iterations is None else f"{row.iterations:.1f}",
         "fallback": lambda row: format_share(row.fallback_share),
         "build, ms": _construction,
     }

@@ -10,8 +10,8 @@ from lqpbench.report.pages.colours import layer_colour
 from lqpbench.report.pages.document import Cell, Heading, Page, Table
 
 # A table in less room than it needs shows each row as a card. These are the widths, in rem.
-_TABLE_WIDTHS = (*range(20, 81, 4), 1000)
-_CHARACTER_REM, _PADDING_REM = 0.55, 1.1
+_TABLE_WIDTHS = (*range(20, 81, 2), 1000)
+_CHARACTER_REM, _PADDING_REM = 0.53, 1.0
 # A longer cell may wrap at its spaces, and a much longer one anywhere.
 _SHORT, _LONG, _WRAPPED = 12, 36, 20
 
