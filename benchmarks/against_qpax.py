@@ -1,15 +1,22 @@
-"""Smoothing beside qpax: `python benchmarks/against_qpax.py` prints a Markdown table.
-
-Both run forward and backward in float64 on one thread, with the gradients of p, h and b. qpax is
-compiled by `jax.jit` and keeps its default tolerance. Our time includes finding the structure.
-"""
+"""Smoothing beside qpax: `python -m benchmarks.against_qpax` prints a Markdown page."""
 
 import os
 import statistics
 import time
+from importlib.metadata import version
 
-KAPPA, BATCH, ROUNDS = 1e-3, 32, 7
+KAPPA, BATCH, ROUNDS = 1e-3, 32, 5
 SETTINGS = ("smoothing", "gradient_smoothing")
+_OPENING = """# Smoothing beside qpax
+
+From `python -m benchmarks.against_qpax`, with qpax {qpax} and JAX {jax} on {cpu}.
+Each time is forward plus backward for a batch of {batch} in float64, with the gradients of p, h
+and b, at kappa = {kappa:g}: the median of {rounds} turns, as CPU time on one thread. qpax is
+compiled by `jax.jit`, and keeps its default tolerance of 1e-5. The last column compares p's
+gradients.
+
+| problem | qpax | `smoothing` | `gradient_smoothing` | gradients differ by |
+| --- | --- | --- | --- | --- |"""
 
 
 def problems():
@@ -65,7 +72,8 @@ def median_seconds(calls):
     times = [[] for _ in calls]
     for _ in range(ROUNDS):
         for call, own in zip(calls, times, strict=True):
-            call()
+            if own and own[-1] < 0.1:
+                call()  # fills the caches
             start = time.process_time()
             call()
             own.append(time.process_time() - start)
@@ -78,8 +86,11 @@ def main():
     os.environ["JAX_ENABLE_X64"] = os.environ["NPROC"] = "1"
     import numpy as np
 
-    print("| problem | qpax | `smoothing` | `gradient_smoothing` | gradients differ by |")
-    print("| --- | --- | --- | --- | --- |")
+    from lqpbench.bench.stored.environment import describe_environment
+
+    versions = {name: version(name) for name in ("qpax", "jax")}
+    cpu = describe_environment(1, {})["hardware"]["cpu"]
+    print(_OPENING.format(batch=BATCH, kappa=KAPPA, rounds=ROUNDS, cpu=cpu, **versions))
     ratios = []
     for name, data in problems():
         cotangent = np.random.default_rng(1).normal(size=data[1].shape)
@@ -88,8 +99,8 @@ def main():
         gap = max(np.linalg.norm(own - theirs) / np.linalg.norm(own) for own in ours)
         peer, *own = median_seconds(calls)
         ratios.append([peer / seconds for seconds in own])
-        cells = " | ".join(f"{1e3 * seconds:.3g} ms, {peer / seconds:.1f}x" for seconds in own)
-        print(f"| {name} | {1e3 * peer:.3g} ms | {cells} | {gap:.0e} |", flush=True)
+        cells = " | ".join(f"{1e3 * seconds:.1f} ms, {peer / seconds:.1f}x" for seconds in own)
+        print(f"| {name} | {1e3 * peer:.1f} ms | {cells} | {gap:.0e} |", flush=True)
     means = " | ".join(f"{statistics.geometric_mean(r):.1f}x" for r in zip(*ratios, strict=True))
     print(f"| geometric mean | | {means} | |")
 

@@ -21,6 +21,11 @@ def test_training_improves_the_portfolio(capsys):
     assert after > before + 1e-3
 
 
+def test_smoothing_learns_decisions_that_exact_gradients_do_not(capsys):
+    exact, smoothed = printed_numbers("train_decisions.py", capsys)
+    assert exact < 0.8 < 0.95 < smoothed
+
+
 def test_both_steps_from_qpth_agree(capsys):
     solutions, gradients = printed_numbers("move_from_qpth.py", capsys)
     assert max(solutions, gradients) < 1e-9

@@ -58,11 +58,11 @@ def run_trial(trial: plan.Trial) -> list[Row]:
     """One row for each method, at the settings and the step of least validation regret."""
     torch.set_num_threads(trial.threads)
     task, (training, validation, test) = draw(trial)
-    rows = []
+    rows: list[Row] = []
     for method in plan.METHODS:
         fits = [
             (regret(task, weights, validation), weights, facts)
-            for weights, facts in _fits(trial, task, training, method)
+            for weights, facts in _fits(trial, task, training, method, _grid(trial, method, rows))
         ]
         least, weights, facts = min(fits, key=lambda fit: fit[0])
         regrets = {"validation_regret": least, "test_regret": regret(task, weights, test)}
@@ -71,15 +71,24 @@ def run_trial(trial: plan.Trial) -> list[Row]:
     return rows
 
 
+def _grid(trial: plan.Trial, method: str, done: list[Row]) -> list[tuple[float | None, float]]:
+    """The strengths and learning rates to try."""
+    if method == "gradient_smoothing":
+        # On a loss that is linear in z its gradient is that of smoothing, whose search it shares.
+        (chosen,) = (row for row in done if row["method"] == "smoothing")
+        return [(chosen["strength"], chosen["learning_rate"])]
+    return list(product(plan.STRENGTHS.get(method, [None]), trial.learning_rates))
+
+
 def _fits(
-    trial: plan.Trial, task: Task, training: Samples, method: str
+    trial: plan.Trial, task: Task, training: Samples, method: str, grid: list[Any]
 ) -> Iterator[tuple[Tensor, Row]]:
     if method == plan.LEAST_SQUARES:
         start = time.perf_counter()
         weights = torch.linalg.lstsq(training.features, training.p).solution
         yield weights, {"seconds": time.perf_counter() - start}
         return
-    for strength, rate in product(plan.STRENGTHS.get(method, [None]), trial.learning_rates):
+    for strength, rate in grid:
         decide = Decider(task, **({method: strength} if strength else {}))
         saved, facts = _train(trial, decide, training, rate)
         for step, weights in saved.items():

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 NAME = "decision-focused"
-TRIALS, STEPS = 5, 200
+TRIALS, STEPS = 5, 100
 DEGREES = (2, 6)
 SAMPLES = {"training": 1000, "validation": 250, "test": 1000}
-LEARNING_RATES = (0.03, 0.2)
+LEARNING_RATES = (0.05, 0.2)
 CHECKS = 4  # times in a run that the validation regret is measured
 LEAST_SQUARES, EXACT = "least squares", "exact gradients"
 # The settings of `QPLayer` that are compared, with the values that are tried.

@@ -78,13 +78,19 @@ def _settle(
     """A member that was not found fails as its exact solve did, or else gets a careful try."""
     missing, solved = ~has_status(smooth, Status.SOLVED), has_status(exact, Status.SOLVED)
     record = torch.where((missing & ~solved).unsqueeze(-1), exact.record, smooth.record)
-    smooth, some = smooth._replace(record=record), Some(batch, places_of(missing & solved))
-    if len(some.places):
+    smooth = smooth._replace(record=record)
+    # Room that is only the rounding of float32 data is given up if the minimiser eludes us in it.
+    for dtype in dict.fromkeys([qp.p.dtype, torch.float32]):
+        is_open = solved & ~has_status(smooth, Status.SOLVED)
+        some = Some(batch, places_of(is_open))
+        if not len(some.places):
+            break
         members, start = some.problems(qp), Start(some.of(exact.z), some.of(exact.duals))
-        ray = find_ray(detached(members), some.batch, start.z, settings)
-        carefully = partial(_from_exact, settings, some.of(exact.record), True)
-        again = solve_held(carefully, members, some.batch, ray, start)
-        smooth = some.put_answer(smooth, again, missing & solved)
+        ray = find_ray(detached(members), some.batch, start.z, settings, torch.finfo(dtype).eps)
+        if dtype is qp.p.dtype or len(places_of(ray)):
+            carefully = partial(_from_exact, settings, some.of(exact.record), True)
+            again = solve_held(carefully, members, some.batch, ray, start)
+            smooth = some.put_answer(smooth, again, is_open)
     return smooth if settings.smoothing else _with_exact_values(smooth, exact)
 
 

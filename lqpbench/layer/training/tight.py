@@ -45,11 +45,12 @@ def magnitudes(matrix: Any) -> Any:
     return Sparse(matrix.pattern, matrix.values.abs()) if type(matrix) is Sparse else matrix.abs()
 
 
-def find_ray(qp: QP, batch: tuple[int, ...], z: Tensor, settings: Settings) -> Tensor:
+def find_ray(qp: QP, batch: tuple[int, ...], z: Tensor, settings: Settings, eps: float) -> Tensor:
     """The ray of all tight inequalities, from a feasible z. It is zero if there is an interior.
 
     A linear program seeks a direction from z that opens a slack t <= 1 in each active inequality.
     Directions may be long, so only the tight ones stay short of 1, and its duals are the ray.
+    A row is active if rounding of the relative size `eps` could explain its slack.
     """
     n, m, k, tol = qp.n, qp.m, qp.k, settings.tolerance(z.dtype)
     lb, ub = full_bounds(qp)
@@ -57,7 +58,7 @@ def find_ray(qp: QP, batch: tuple[int, ...], z: Tensor, settings: Settings) -> T
     active = [(gap <= tol * z.abs()) & ~is_fixed for gap in (ub - z, z - lb)]
     if qp.G is not None and qp.h is not None:
         terms = multiply(magnitudes(qp.G), z.abs())
-        noise = torch.finfo(z.dtype).eps * multiply(magnitudes(qp.G), torch.ones_like(z))
+        noise = eps * multiply(magnitudes(qp.G), torch.ones_like(z))
         room = tol * terms + 10 * noise * z.abs().amax(-1, keepdim=True)
         active.insert(0, qp.h - multiply(qp.G, z) <= room)
     is_active, count = side_by_side(*active), k + 2 * n

@@ -51,7 +51,7 @@ def by_case(results: Results) -> dict[str, _Methods]:
 
 def verdict(case: str, methods: _Methods) -> str:
     means = {name: _regrets(rows).mean() for name, rows in methods.items()}
-    best = min(means.keys() - {LEAST_SQUARES}, key=lambda name: (means[name], name))
+    best = min(means.keys() - {LEAST_SQUARES}, key=lambda name: (round(means[name], 6), len(name)))
     outcome = {
         "good": "That beats least squares",
         "bad": "Least squares wins",
@@ -123,6 +123,8 @@ def _method(results: Results) -> Bullets:
             "solutions of the linear program.",
             f"Training starts from the mean costs, and takes {settings['steps']} steps of Adam on "
             f"the true cost of the layer's decisions, with mini-batches of {settings['batch']}.",
+            "That loss is linear in the decisions, so both kinds of smoothing give it the same "
+            "gradient, share one search, and differ only in time.",
             f"For each seed and method, validation regret picks the learning rate "
             f"({listed(settings['learning_rates'])}), the setting's value ({strengths}) and one "
             f"of {CHECKS} stopping points. Costs are scaled to a mean size of 1.",

@@ -23,7 +23,7 @@ ENTRIES = (f"{__package__}.kernels.centre_groups", f"{__package__}.kernels.diffe
 _SURELY_FITS_BYTES = 1 << 27
 # The kernels win up to this many multiplications in a factorisation, and beyond it if they need
 # less than this share of those of a dense one.
-_CHEAP = 5e5
+_CHEAP = 2e6
 _SPARSE_SHARE = 0.1
 
 
@@ -78,6 +78,7 @@ def minimise(
     kept = engine.aligned(keep * -(-count // lanes) * analysis.kept_length * lanes)
     task = Task(
         tol=settings.tolerance(qp.p.dtype),
+        conflict_tol=settings.conflict_tolerance(qp.p.dtype),
         kappa=settings.kappa,
         max_iter=settings.max_iter,
         check_convexity=bool(settings.check_convexity),

@@ -44,7 +44,8 @@ def attach_centre(
 ) -> Answer:
     """`shown`, whose z and duals get the derivatives of the centre's."""
     options = (settings, plan, layout_of(qp), centre, shown)
-    return Answer(*_Centred.apply(*map(values_of, qp), options), *shown[2:])
+    z, duals = _Centred.apply(*map(values_of, qp), options)
+    return shown._replace(z=z, duals=duals)
 
 
 class _Centred(torch.autograd.Function):
@@ -93,7 +94,8 @@ class _Minimiser(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor, ...]:
         qp, point, found = _restore(ctx)
-        z, moved = point.z, map_blocks(QP(*tangents[:INPUTS]), Tensor.double)
+        moved: Any = map_blocks(QP(*tangents[:INPUTS]), Tensor.double)
+        z = point.z
         _, *duals = equations.as_duals(qp, point.y, point.w)
         slope = moved.p + equations.stationarity(moved, 0.0, z, (torch.zeros_like(z), *duals))
         lb, ub = (bound.nan_to_num(posinf=0, neginf=0) for bound in full_bounds(moved))

@@ -45,6 +45,11 @@ _FLOOR = 1e-4
 @kernel
 def _start(w: Work, kappa: float) -> None:
     """Products are raised to kappa, since Newton's method comes down faster than it climbs."""
+    for i in range(w.pattern.n, w.pattern.size):
+        first, end = w.pattern.row_start[i], w.pattern.row_start[i + 1]
+        # Callers pad G with 0 <= 0, which has no room for a barrier.
+        is_padding = (largest(w.values + first, end - first) == 0) & (w.lower[i] < w.upper[i])
+        w.upper[i] = where(is_padding & (w.upper[i] == 0), inf, w.upper[i])
     start_interior(w)
     for k in range(w.barriers):
         w.multiplier[k] = larger(w.multiplier[k], (1.0 - w.absent[k]) * kappa / w.slack[k])
@@ -75,6 +80,9 @@ def _step(w: Work, kappa: float, total: Lane, going: Mask) -> Lane:
     length = 1.0 / larger(1.0, 1.01 * larger(w.primal_strain[0], w.dual_strain[0]))
     advance(w, length, length, going)
     measure_sizes(w)
+    # Unlike those of equalities, which drift if the rows conflict, these show the true size.
+    growth = largest(w.multiplier, w.barriers) / w.dual_size[0]
+    w.dual_growth[0] = larger(1.0, smaller(tuning.MOST_DUAL_GROWTH, growth))
     w.iterations[0] += where(going, 1.0, 0.0)
     return larger(change, largest(w.step, n) / w.primal_size[0])
 
@@ -108,7 +116,7 @@ def _measure_residuals(w: Work, kappa: float) -> Lane:
 @kernel
 def _centre(task: Task, w: Work) -> Mask:
     """Returns where the minimiser was found."""
-    going, change, error = w.status[0] == OPEN, inf, inf
+    going, change, error, conflicts = w.status[0] == OPEN, inf, inf, False
     _start(w, task.kappa)
     for _ in range(min(_STEPS, task.max_iter)):
         if not any_of(going):
@@ -118,8 +126,11 @@ def _centre(task: Task, w: Work) -> Mask:
         near = going & (change <= _SMALL_STEP)
         if any_of(near):
             previous, error = error, where(near, _measure_residuals(w, task.kappa), error)
+            # An error that no step changes is that of equalities that disagree.
+            conflicts |= near & (abs(error - previous) < 0.01 * error)
             going &= ~near | ((error > tuning.EXACT) & (error < 0.5 * previous))
-    return (change <= _SMALL_STEP) & (_measure_residuals(w, task.kappa) <= task.tol)
+    met = _measure_residuals(w, task.kappa) <= where(conflicts, task.conflict_tol, task.tol)
+    return met & (change <= _SMALL_STEP) & (w.dual_residual[0] <= task.tol)
 
 
 @kernel

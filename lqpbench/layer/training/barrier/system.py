@@ -23,6 +23,7 @@ from lqpbench.layer.structure.forms import densified
 from lqpbench.layer.structure.route import Solved, without_repeats
 from lqpbench.layer.training.barrier import equations
 from lqpbench.layer.training.members import map_blocks, on_values, places_of
+from lqpbench.native.buffers import empty_tensor
 from lqpbench.qp.matrices import Pattern, Sparse, diagonal_matrix, from_entries, join_blocks
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
@@ -70,7 +71,8 @@ class System:
             qp = densified(qp, "A second derivative, like a batched cotangent,")
         self.qp = qp = map_blocks(qp, lambda block: block.to(torch.float64))
         self._added = qp.k if form.lifted else 0
-        self._Q, self._A = _lift(qp) if self._added else (qp.Q, qp.A)
+        blocks: tuple[Any, Any] = _lift(qp) if self._added else (qp.Q, qp.A)
+        self._Q, self._A = blocks
         if type(self._Q) is Sparse:
             self._Q, self._diagonal = _with_whole_diagonal(self._Q)
         self._bounds: Any = (None, None)
@@ -138,8 +140,7 @@ class System:
                 short = of_rows.masked_fill(self._long_rows, 0).unsqueeze(-2)
                 diagonal = diagonal + (short @ self._squares).squeeze(-2)
                 G, of_rows = self._long, of_rows[..., self._long_rows]
-            folded = G.mT @ (of_rows.unsqueeze(-1) * G)
-            Q = folded + Q if self._traced else folded.add_(Q)
+            Q = Q + G.mT @ (of_rows.unsqueeze(-1) * G) if self._traced else _fold(Q, G, of_rows)
         if type(Q) is Sparse:
             values = Q.values.expand(*diagonal.shape[:-1], -1)
             return Sparse(Q.pattern, values.index_add(-1, self._diagonal, diagonal))
@@ -153,6 +154,14 @@ class System:
 
 def _solve_as_given(settings: Settings, qp: QP, batch: tuple[int, ...]) -> tuple[Tensor, ...]:
     return pipeline.solve(qp, batch, settings, None, keep=False)[0][:]
+
+
+def _fold(Q: Tensor, G: Tensor, weights: Tensor) -> Tensor:
+    """Q + G' diag(weights) G. Clearing fresh pages for it would take as long as the product."""
+    empty: Any = empty_tensor if G.is_cpu else G.new_empty
+    batch, (k, n) = weights.shape[:-1], G.shape[-2:]
+    scaled = torch.mul(weights.unsqueeze(-1), G, out=empty((*batch, k, n), dtype=G.dtype))
+    return torch.matmul(G.mT, scaled, out=empty((*batch, n, n), dtype=G.dtype)).add_(Q)
 
 
 def _lift(qp: QP) -> tuple[Any, Any]:
