@@ -14,7 +14,7 @@ from lqpbench.native.structs import Doubles, Integers, Singles, Struct, struct
 # Only every second `Work` of an array is used, so that no two share a cache line.
 SPACING = 2
 _CACHE_LINE = 64
-_KEPT_BYTES = 1 << 18
+_KEPT_BYTES = 1 << 21
 _LAPACK_BLOCK = 34
 _DUAL_VARIABLES = 200
 _BYTE = np.dtype(np.uint8)

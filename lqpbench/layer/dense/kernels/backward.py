@@ -12,7 +12,6 @@ from lqpbench.layer.dense.kernels.degenerate import factor_listed
 from lqpbench.layer.dense.kernels.dense import (
     add_multiple,
     copy,
-    dot,
     dot_and_add,
     fill,
     largest,
@@ -22,7 +21,7 @@ from lqpbench.layer.dense.kernels.quadratic import load_quadratic, rescale_quadr
 from lqpbench.layer.dense.kernels.reduced import newton_step
 from lqpbench.layer.dense.kernels.sharing import take_member, take_workspace
 from lqpbench.layer.dense.kernels.store import record_of
-from lqpbench.layer.dense.kernels.transfer import read, read_rows, view, write
+from lqpbench.layer.dense.kernels.transfer import read, view, view_row, write
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
 from lqpbench.native.language import (
@@ -54,7 +53,6 @@ def _restore_quadratic(job: Job, w: Work, scales: Doubles) -> None:
 def _restore_active_set(job: Job, w: Work, roles: Doubles) -> None:
     n = w.n
     copy(w.scale, roles + w.size, w.size)
-    read_rows(job, w)
     w.free_count = w.working_count = 0
     for j in range(n):
         if roles[j] == INACTIVE:
@@ -64,9 +62,9 @@ def _restore_active_set(job: Job, w: Work, roles: Doubles) -> None:
         if roles[n + i] != INACTIVE:
             w.working[w.working_count] = i
             w.working_count += 1
-            row, inverse = w.C + i * n, 1 / w.scale[n + i]
+            row, inverse = view_row(job, w, w.reduced, i), 1 / w.scale[n + i]
             for j in range(n):
-                row[j] *= w.scale[j] * inverse
+                w.C[i * n + j] = row[j] * (w.scale[j] * inverse)
 
 
 @kernel
@@ -94,14 +92,19 @@ def _multiply_quadratic(job: Job, w: Work) -> None:
     for j in range(n):
         dx[j] = w.value[j] * w.scale[j]
     is_symmetric = job.factors_step and job.factors[(w.member + 1) * job.factors_step - 1]
-    if is_symmetric and not job.single:
+    if is_symmetric and not job.single and 2 * w.free_count > n:
         symmetric_product(product, job.Q + w.member * job.Q_step, dx, n)
     else:
         fill(product, 0.0, n)
         for j in range(n):
-            row, half = view(job, w.reduced, job.Q, w.member * job.Q_step + j * n, n), 0.5 * dx[j]
-            across = dot_and_add(row, dx, product, half, n) if half != 0 else dot(row, dx, n)
-            product[j] += 0.5 * across
+            if is_symmetric and dx[j] == 0:
+                continue
+            row = view(job, w.reduced, job.Q, w.member * job.Q_step + j * n, n)
+            if is_symmetric:
+                add_multiple(product, dx[j], row, n)
+            else:
+                across = dot_and_add(row, dx, product, 0.5 * dx[j], n)
+                product[j] += 0.5 * across
     for j in range(n):
         product[j] = (product[j] + job.ridge * dx[j]) * w.scale[j]
 

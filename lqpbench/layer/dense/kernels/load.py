@@ -9,11 +9,11 @@ from lqpbench.layer import certificate, tuning
 from lqpbench.layer.dense.job import Job
 from lqpbench.layer.dense.kernels.certify import row_residual
 from lqpbench.layer.dense.kernels.convexity import clear_noise_rows, is_convex
-from lqpbench.layer.dense.kernels.dense import dot, fill
+from lqpbench.layer.dense.kernels.dense import copy, dot, fill
 from lqpbench.layer.dense.kernels.quadratic import load_quadratic, nearest_power_of_two
-from lqpbench.layer.dense.kernels.transfer import read, read_rows
+from lqpbench.layer.dense.kernels.transfer import read, view_row
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.native.language import is_given, kernel
+from lqpbench.native.language import is_given, kernel, primitive
 from lqpbench.native.structs import Doubles
 from lqpbench.qp.status import Status
 
@@ -31,26 +31,32 @@ def _check_quadratic(job: Job, w: Work) -> int:
     return _NONCONVEX if job.check_convexity and not is_convex(w) else _OPEN
 
 
+@primitive
+def _scale_row(target: Doubles, row: Doubles, columns: Doubles, n: int) -> float:
+    squares = 0.0
+    for j in range(n):
+        squares += (row[j] * columns[j]) ** 2
+    length = nearest_power_of_two(sqrt(squares))
+    inverse = 1 / length
+    for j in range(n):
+        target[j] = row[j] * columns[j] * inverse
+    return length
+
+
 @kernel
 def rescale_row(w: Work, i: int, columns: Doubles) -> float:
     """Multiply row i of C by `columns`, bring its length near 1, and return that divisor."""
-    n, row = w.n, w.C + i * w.n
-    for j in range(n):
-        row[j] *= columns[j]
-    length = nearest_power_of_two(sqrt(dot(row, row, n)))
-    inverse = 1 / length
-    for j in range(n):
-        row[j] *= inverse
-    return length
+    copy(w.reduced, w.C + i * w.n, w.n)
+    return _scale_row(w.C + i * w.n, w.reduced, columns, w.n)
 
 
 @kernel
 def _load_rows(job: Job, w: Work) -> bool:
     n, total = w.n, 0.0
-    read_rows(job, w)
     for i in range(w.rows):
-        w.row_norm[n + i] = sqrt(dot(w.C + i * n, w.C + i * n, n))
-        w.scale[n + i] = rescale_row(w, i, w.scale)
+        row = view_row(job, w, w.reduced, i)
+        w.row_norm[n + i] = sqrt(dot(row, row, n))
+        w.scale[n + i] = _scale_row(w.C + i * n, row, w.scale, n)
         total += w.row_norm[n + i]
     return isfinite(total)
 

@@ -36,8 +36,9 @@ def write(job: Job, tensor: Doubles, offset: int, source: Doubles, count: int) -
         copy(tensor + offset, source, count)
 
 
-@kernel
-def read_rows(job: Job, w: Work) -> None:
-    """C = [A; G], unscaled."""
-    read(job, w.C, job.A, w.member * job.A_step, w.m * w.n)
-    read(job, w.C + w.m * w.n, job.G, w.member * job.G_step, (w.rows - w.m) * w.n)
+@primitive
+def view_row(job: Job, w: Work, spare: Doubles, i: int) -> Doubles:
+    """Row i of C = [A; G], unscaled."""
+    if i < w.m:
+        return view(job, spare, job.A, w.member * job.A_step + i * w.n, w.n)
+    return view(job, spare, job.G, w.member * job.G_step + (i - w.m) * w.n, w.n)
