@@ -46,6 +46,10 @@ _METHOD = (
     f"central differences of that solve along one direction. So the smallest errors are "
     f"Clarabel's own, whose tolerance is 1e-13 to 1e-10. * marks an error over {_WRONG:g}."
 )
+_DROPPED = (
+    'With cvxpy 1.9.4, cvxpylayers 1.2.0 and solver="MOREAU" ignore constraints of the form '
+    "x >= 0, also with no solver_args. Where that marks a time, it is that of another problem."
+)
 
 
 def _builders() -> dict[str, Callable[..., Any]]:
@@ -168,6 +172,7 @@ def _page(models: dict[str, Any], environment: dict[str, Any]) -> document.Page:
     blocks = [
         document.Table(["over lqpbench's", "least", "geometric mean", "most"], summary),
         document.Paragraph(_METHOD),
+        document.Paragraph(_DROPPED),
         *table("A call's time, and its ratio to lqpbench's", time),
         *table("Errors of the solution and of the gradient", errors),
         *table("Building the layer: the best time of three, and tracemalloc's peak", construction),

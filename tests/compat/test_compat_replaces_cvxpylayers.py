@@ -163,6 +163,19 @@ def test_it_is_an_ordinary_module(theirs):
         assert_close(layer(Y[:rows], warm_start=True)[0], PROJECTED[:rows])
 
 
+def test_float32_parameters_may_conflict_by_their_rounding():
+    plan, supply, demand = cp.Variable((6, 6), nonneg=True), cp.Parameter(6), cp.Parameter(6)
+    sums = [cp.sum(plan, axis=1) == supply, cp.sum(plan, axis=0) == demand]
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.sum_squares(plan)), sums), [supply, demand], [plan]
+    )
+    masses = torch.randn(2, 64, 6, generator=torch.Generator().manual_seed(0)).softmax(-1)
+    (found,) = layer(*masses)
+    assert_close(torch.stack([found.sum(2), found.sum(1)]), masses, rtol=0, atol=1e-6)
+    with pytest.raises(InfeasibleError):
+        layer(masses[0], 1.0001 * masses[1])
+
+
 def test_a_failure_raises_or_is_masked():
     arguments = (cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= y, cp.sum(x) <= 1]), [y], [x])
     with pytest.raises(InfeasibleError):

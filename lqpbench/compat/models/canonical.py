@@ -104,25 +104,29 @@ def _without_quadratic_forms(expression: Any, forms: dict[Any, Any]) -> Any:
 
 def _objective(linear: Terms, forms: dict[Any, Any], reader: _Reader) -> Terms:
     """cvxpy's own way to do this forms a dense matrix of all variables by all parameters."""
-    half = linear._replace(rows=np.full_like(linear.rows, reader.n))
-    half = half.where(linear.columns < reader.n)
-    if forms:
-        pieces = [_entries(form, stand_in, reader) for stand_in, form in forms.items()]
-        entries = stack(*(terms for terms, _ in pieces))
-        i, j = matches(np.concatenate([weights for _, weights in pieces]), linear.columns)
-        weighted = entries.where(i).scaled(linear.values[j])
-        half = stack(half, weighted._replace(slots=weighted.slots + linear.slots[j]))
-    return stack(half, half.transposed()).merged()
+    row = linear._replace(rows=np.full_like(linear.rows, reader.n)).where(linear.columns < reader.n)
+    parts = [row, row.transposed()]
+    for stand_in, form in forms.items():
+        entries, weights = _entries(form, stand_in, reader)
+        start = reader.columns[stand_in.id]
+        own = linear.where((start <= linear.columns) & (linear.columns < start + stand_in.size))
+        i, j = matches(weights, own.columns)
+        weighted = entries.where(i).scaled(own.values[j])
+        parts.append(weighted._replace(slots=weighted.slots + own.slots[j]))
+        del entries, weights, i, j, weighted  # A dense P makes them large.
+    return stack(*parts)
 
 
 def _entries(form: Any, stand_in: Any, reader: _Reader) -> tuple[Terms, np.ndarray]:
-    """The P of x'Px in the columns of x, and for each term the stand-in's entry that it adds to."""
+    """P + P' of x'Px in the columns of x, and the stand-in's entry that each term adds to."""
     x, P = form.args[0], form.P
     if P.parameters():
         flat = reader.terms([P])
         terms = flat._replace(rows=flat.rows // x.size, columns=flat.rows % x.size)
+        terms = stack(terms, terms.transposed())
     else:
         matrix = sparse.coo_array(P.value if P.ndim == 2 else np.reshape(P.value, (1, 1)))
+        matrix = (matrix + matrix.T).tocoo()
         rows, columns = np.array(matrix.coords, dtype=np.int64)
         terms = Terms(rows, columns, np.full(matrix.nnz, CONSTANT), matrix.data)
     parts = np.arange(x.size) if form.size > 1 else np.zeros(x.size, dtype=np.int64)

@@ -24,6 +24,8 @@ class Terms(NamedTuple):
     values: np.ndarray
 
     def where(self, chosen: np.ndarray) -> "Terms":
+        if chosen.dtype == bool and chosen.all():
+            return self
         return Terms(*(part[chosen] for part in self))
 
     def transposed(self) -> "Terms":
@@ -36,7 +38,9 @@ class Terms(NamedTuple):
         """The same matrix, sorted by row, with no two terms alike and none that is zero."""
         terms = self.where(np.lexsort((self.slots, self.columns, self.rows)))
         is_new = np.ones(len(terms.rows), dtype=bool)
-        is_new[1:] = np.diff(terms[:3]).any(0)
+        is_new[1:] = np.any([part[1:] != part[:-1] for part in terms[:3]], axis=0)
+        if is_new.all():
+            return terms.where(terms.values != 0)
         sums = np.bincount(is_new.cumsum() - 1, terms.values)
         return terms.where(is_new)._replace(values=sums).where(sums != 0)
 
