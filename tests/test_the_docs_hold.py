@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from lqpbench.cli.main import main
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("reports/**/*.md")]
 
@@ -28,3 +30,13 @@ def test_every_link_leads_somewhere():
             target = page.parent / path if path else page
             assert target.exists(), f"{page.name}: {path}"
             assert not anchor or anchor in anchors(target), f"{page.name}: {path}#{anchor}"
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    text, names = (ROOT / "docs/tutorial.md").read_text(), {}
+    monkeypatch.chdir(tmp_path)
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(block, names)
+    (command,) = re.findall(r"```sh\nlqpbench (.*)\n```", text)
+    assert main(command.split()) == 0
+    assert Path(re.search(r"`(results/.*?)`", text)[1]).exists()

@@ -29,8 +29,8 @@ def require_memory(qp: QP, count: int, engine_bytes: int, keep: bool) -> None:
         raise TooLargeError(
             f"{count} problem(s) with {qp.n} variables and {qp.m + qp.k} rows need about "
             f"{needed / _GIB:,.1f} GiB of memory, and {available / _GIB:,.1f} GiB is available. "
-            "Use a smaller batch, or torch.no_grad() if no gradient is needed; for one large "
-            "sparse problem use a sparse solver."
+            "Use a smaller batch, or torch.no_grad() if no gradient is needed; pass matrices that "
+            "are mostly zero as sparse tensors."
         )
 
 

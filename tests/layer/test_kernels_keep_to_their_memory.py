@@ -39,7 +39,7 @@ def fenced(monkeypatch):
     def solve(qp, poison):
         solve.poison = poison
         leaves = {name: t.clone().requires_grad_() for name, t in qp.present().items()}
-        solution = solve_qp(**leaves, on_failure="mask")
+        solution = solve_qp(**leaves, on_failure="mask", route="dense")
         loss = solution.z.square().sum() + solution.box_dual.sum()
         return solution.z, solution.iterations, torch.autograd.grad(loss, list(leaves.values()))
 

@@ -7,6 +7,7 @@ import torch
 
 from lqpbench import Diagonal, LowRank, Status, solve_qp
 from lqpbench.layer import capacity
+from lqpbench.layer.sparse import symbolic
 from lqpbench.problems.qp_files import read_problem
 from lqpbench.problems.workloads.parts import Random, full
 from lqpbench.qp.errors import TooLargeError
@@ -82,6 +83,13 @@ def test_a_batch_that_would_not_fit_is_refused(monkeypatch):
     monkeypatch.setattr(capacity, "available_bytes", lambda: 2**30)
     with pytest.raises(TooLargeError, match="1000 problem"):
         solve_qp(Diagonal(full(N, 1)), full(N, 1).expand(1000, N), **BUDGET)
+
+
+def test_a_factor_that_fills_in_beyond_the_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(symbolic, "available_bytes", lambda: 2**20)
+    monkeypatch.setattr(symbolic, "_SURELY_FIT", 0)
+    with pytest.raises(TooLargeError, match="fills in to 39,998 entries"):
+        solve_qp(Diagonal(full(N, 1)), full(N, 1), A=steps(), b=full(N - 1, 0))
 
 
 @pytest.mark.parametrize("name", ["AUG2DCQP", "GOULDQP2", "QSHIP12L", "KSIP"])

@@ -10,6 +10,11 @@ from scipy import sparse
 from lqpbench.layer.sparse.workspace import BLOCKS, FOURS, KINDS, SINGLES, Symbolic, layout
 from lqpbench.layer.structure.costs import Fill
 from lqpbench.layer.structure.presolve import Reduction
+from lqpbench.native.memory import available_bytes
+from lqpbench.qp.errors import TooLargeError
+
+# Of the factor. Its places are 32-bit integers.
+_SURELY_FIT, _MOST_ENTRIES, _BYTES_AN_ENTRY = 1 << 20, 1 << 30, 120
 
 
 class Analysis:
@@ -19,6 +24,7 @@ class Analysis:
         size, arrays = reduction.size, _entries(reduction)
         rows, columns = arrays.pop("row"), arrays["column"]
         L, order = _factor_pattern(rows, columns, size)
+        _require_room(L.nnz)
         arrays |= _seeds(rows, columns, order) | _updates(L)
         arrays |= {"order": order, "factor_start": L.indptr, "factor_row": order[L.indices]}
         self._arrays = {name: np.ascontiguousarray(a, np.int32) for name, a in arrays.items()}
@@ -41,6 +47,17 @@ def analysis_of(reduction: Reduction) -> Analysis:
     if Analysis not in reduction.cache:
         reduction.cache[Analysis] = Analysis(reduction)
     return reduction.cache[Analysis]
+
+
+def _require_room(entries: int) -> None:
+    if entries < _SURELY_FIT:
+        return
+    available = available_bytes()
+    if entries > _MOST_ENTRIES or (available is not None and _BYTES_AN_ENTRY * entries > available):
+        raise TooLargeError(
+            f"Q, G and A are sparse, but their factor fills in to {entries:,} entries, which is "
+            "too many for this machine's memory; couple fewer variables, or pass dense tensors."
+        )
 
 
 def _entries(reduction: Reduction) -> dict[str, np.ndarray]:
