@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqpbench.compat.models.terms import CONSTANT, Model, Output, Terms, product, stack
+from lqpbench.compat.models.terms import CONSTANT, Model, Output, Terms, distinct, product, stack
 
 # A definition with more terms than this would fill in Q if it were substituted.
 _LONGEST_SUBSTITUTED = 4
@@ -62,7 +62,7 @@ def split_squares(model: Model) -> tuple[Model, list[Square]]:
         own = _rows_of(definitions, members)
         matrix = own.where(own.columns < n)
         columns, renumbered = np.unique(matrix.columns, return_inverse=True)
-        entries = len(np.unique(matrix.rows * n + matrix.columns))
+        entries = len(distinct(matrix.rows * n + matrix.columns))
         if len(columns) * max(len(columns), len(members)) <= _MOST_FILL * entries:
             vectors = (
                 own.where(own.columns == n),

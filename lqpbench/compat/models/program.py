@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lqpbench.compat.models.maps import Affine, Selection, Spread
 from lqpbench.compat.models.presolve import Square, split_bounds, split_squares, substitute_short
-from lqpbench.compat.models.terms import Model, Terms, stack
+from lqpbench.compat.models.terms import Model, Terms, distinct, stack
 from lqpbench.qp.errors import InputError
 from lqpbench.qp.matrices import Matrix, Pattern, Sparse
 from lqpbench.qp.problem import QP
@@ -109,7 +109,7 @@ class _Matrix:
         self, terms: Terms, shape: tuple[int, int], sizes: list[int], blocks: Sequence = ()
     ) -> None:
         places = terms.rows * shape[1] + terms.columns
-        filled = np.unique(np.concatenate([places, *blocks]))
+        filled = distinct(np.concatenate([places, *blocks]))
         self.shape, self.pattern, self.size = shape, None, prod(shape)
         if len(filled) < _DENSE_SHARE * self.size:
             self.pattern, self.size = Pattern(shape, *np.divmod(filled, shape[1])), len(filled)

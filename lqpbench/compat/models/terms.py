@@ -49,6 +49,12 @@ def stack(*parts: Terms) -> Terms:
     return Terms(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def distinct(places: np.ndarray) -> np.ndarray:
+    """`np.unique`, by sorting: its hash table is ten times slower when most differ."""
+    ordered = np.sort(places)
+    return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
 def matches(keys: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every pair of positions (i, j) with keys[i] == others[j]."""
     order = np.argsort(others, kind="stable")
