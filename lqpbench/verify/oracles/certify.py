@@ -26,6 +26,8 @@ _CORRECTIONS = 25
 _MOST_SETBACKS = 4
 # After this many seconds of CPU on one member, no other guess is tried.
 _PATIENCE = 60.0
+# Where a guess takes this many, the factors fill in, and polishing would take minutes.
+_DEAR = 3.0
 # Published problems have Q rounded to six digits, which leaves eigenvalues this far below zero.
 _NEGATIVE_CURVATURE = 1e-5
 _NOISE = 1e-15
@@ -58,7 +60,7 @@ def solve_member(member: Member) -> Answer | None:
         return None
     best, nearly = _unpolished(member, origin(member)), None
 
-    deadline = process_time() + _PATIENCE
+    deadline = (start := process_time()) + _PATIENCE
 
     def guesses() -> Iterator[Point | None]:
         yield from first_guesses(member)
@@ -74,7 +76,11 @@ def solve_member(member: Member) -> Answer | None:
         for guess in filter(None, guesses()):
             if not all(np.isfinite(part).all() for part in guess):
                 continue
-            best = min(answer := polish(member, guess), best, key=_rank)
+            answer = _unpolished(member, guess)
+            is_dear = len(member.p) > HUGE and process_time() > start + _DEAR
+            if not (is_dear and _has_optimal_value(member, answer)):
+                answer = polish(member, guess, deadline)
+            best = min(answer, best, key=_rank)
             if _has_optimal_value(member, answer):
                 nearly = nearly or answer
             enough = (nearly or best.is_solution) and len(member.p) > HUGE
@@ -88,13 +94,13 @@ def _has_optimal_value(member: Member, answer: Answer) -> bool:
     return found.primal <= _GAP and objective_gap(member, answer.point, found) <= _GAP
 
 
-def polish(member: Member, guess: Point) -> Answer:
+def polish(member: Member, guess: Point, deadline: float = np.inf) -> Answer:
     """Solve on the guess's active set, and move the constraints that then prove wrong."""
     start = best = _unpolished(member, guess)
     active, sizes = start.active, start.residuals.scales.variables
     tried: set[bytes] = set()
     setbacks, last = 0, np.inf
-    while active.tobytes() not in tried and len(tried) < _CORRECTIONS:
+    while active.tobytes() not in tried and len(tried) < _CORRECTIONS and process_time() < deadline:
         tried.add(active.tobytes())
         system = KKTSystem(member, active, sizes)
         point = system.solve(-member.p, member.limits, near=guess)
