@@ -10,7 +10,8 @@ import torch
 from lqpbench import Method, Status, solve_qp
 from lqpbench.problems.qp_files import read_problems
 from lqpbench.qp.problem import QP
-from lqpbench.verify.oracles.residuals import infeasibility, kkt_residual, objective
+from lqpbench.verify.oracles.exact import solve_exact
+from lqpbench.verify.oracles.residuals import kkt_residual, objective
 
 # The torch engine takes minutes over the larger problems.
 LARGEST_FOR_TORCH = 10_000 if os.environ.get("HYPOTHESIS_PROFILE") == "long" else 90
@@ -42,7 +43,7 @@ def solve_and_check(name, qp, engine):
     leaves = QP(**{key: value.clone().requires_grad_() for key, value in qp.present().items()})
     solution = solve_qp(*leaves, engine=engine)
     duals = (solution.eq_dual, solution.ineq_dual, solution.box_dual)
-    assert infeasibility(qp, solution.z.detach()) <= 1e-8, name
+    assert solve_exact(qp).violations(solution.z).max() <= 1e-8, name
     assert kkt_residual(qp, *(part.detach() for part in (solution.z, *duals))) <= 1e-6, name
     solution.z.sum().backward()
     assert all(leaf.grad.isfinite().all() for leaf in leaves.present().values()), name

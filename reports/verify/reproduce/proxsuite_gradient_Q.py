@@ -3,7 +3,7 @@
 Usage: python THIS_FILE [LAYER], where LAYER is a registered name or module:callable.
 """
 
-# Seen: the gradient of Q[0, 0, 1] is -0.01155551 and should be -7.123961e-36
+# Seen: the gradient of Q[0, 0, 0] is -0.025404 and should be 0
 
 import sys
 from math import inf  # noqa: F401
@@ -19,16 +19,15 @@ def tensor(values):
 
 LAYER = 'proxsuite'
 qp = QP(
-    Q=tensor([[[1.3, -0.3], [-0.3, 1.0]]]),
-    p=tensor([[-2.9, 1.3]]),
-    G=tensor([[[0.33, -0.38], [-0.09, -0.52], [0.47, -0.03], [0.21, 0.16], [-0.01, -0.97],
-          [0.61, -0.48]]]),
-    h=tensor([[1.9, 1.4, 1.3, 1.0, 0.6, 1.5]]),
-    A=tensor([[[0.9, -0.05]]]),
-    b=tensor([[1.4]]),
+    Q=tensor([[[1.2881, 0.0776], [0.0776, 1.0957]]]),
+    p=tensor([[-2.86, -1.3348]]),
+    G=tensor([[[-0.51634, 0.14388], [0.03033, -0.96168], [0.05263, 0.60064],
+          [-0.51054, -0.38004], [0.08624, 0.22503], [-0.11067, -0.70618]]]),
+    h=tensor([[0.273, 0.2241, 1.4935, -0.4761, 1.0555, 0.2075]]),
+    ub=tensor([[2.0318, 1.0373]]),
 )
 # The loss is (cotangent * z).sum().
-cotangent = torch.tensor([[-1.41, -1.35]], dtype=torch.float64)
+cotangent = torch.tensor([[-1.41, -0.95]], dtype=torch.float64)
 
 
 def check(layer):
