@@ -11,7 +11,8 @@ from lqpbench import Method, Status, solve_qp
 from lqpbench.problems.qp_files import read_problems
 from lqpbench.qp.problem import QP
 from lqpbench.verify.oracles.exact import solve_exact
-from lqpbench.verify.oracles.residuals import kkt_residual, objective
+from lqpbench.verify.oracles.member import Point, largest, members
+from lqpbench.verify.oracles.residuals import objective
 
 # The torch engine takes minutes over the larger problems.
 LARGEST_FOR_TORCH = 10_000 if os.environ.get("HYPOTHESIS_PROFILE") == "long" else 90
@@ -43,8 +44,17 @@ def solve_and_check(name, qp, engine):
     leaves = QP(**{key: value.clone().requires_grad_() for key, value in qp.present().items()})
     solution = solve_qp(*leaves, engine=engine)
     duals = (solution.eq_dual, solution.ineq_dual, solution.box_dual)
-    assert solve_exact(qp).violations(solution.z).max() <= 1e-8, name
-    assert kkt_residual(qp, *(part.detach() for part in (solution.z, *duals))) <= 1e-6, name
+    exact = solve_exact(qp)
+    assert max(exact.violations(solution.z).max(), exact.suboptimality(solution.z)) <= 1e-8, name
+    # Some variables here weigh nothing, so the duals are judged against the largest force.
+    (member,) = members(qp)
+    z, y = Point.of(*(part.detach()[0].numpy() for part in (solution.z, *duals)))
+    forces = member.Q @ z, member.p, member.combine(y)
+    allowed = 1e-6 * max(map(largest, forces)) + member.eps * largest(member.Q) * largest(z)
+    assert largest(sum(forces)) <= allowed, name
+    assert y[~member.is_equality].min() >= -allowed, name
+    room = (member.limits - member.apply(z))[y != 0]
+    assert largest(y[y != 0] * room) <= allowed * largest(z), name
     solution.z.sum().backward()
     assert all(leaf.grad.isfinite().all() for leaf in leaves.present().values()), name
     return solution
