@@ -140,6 +140,12 @@ def test_a_bound_written_as_a_float32_row_is_not_rounded(solve):
     assert solve(Q, p, G, h, A, b).z.tolist() == pytest.approx([1 / 3, 1], rel=1e-6)
 
 
+def test_float32_rows_that_conflict_are_proved_to(solve):
+    G, h = torch.tensor([[-3.0, 0], [0, -7], [1, 1]]), torch.tensor([-1, -1, 0.4])
+    found = solve(torch.zeros(2, 2), torch.ones(2), G, h, on_failure="mask", max_iter=1)
+    assert found.status == Status.INFEASIBLE
+
+
 @pytest.mark.parametrize(
     "name", ["sudoku4_init", "svm_cs_5shot", "newsvendor", "power_schedule", "battery", "mpc_10"]
 )

@@ -188,6 +188,7 @@ class _Call(Addresses):
         single = qp.Q.dtype is torch.float32
         # Python sees the pointers as integers.
         self.job: Any = Job(ctypes.addressof(self._counters), self.count, single, ridge, *places)
+        self.job.double_limits = single and qp.lb is not None and qp.lb.dtype is torch.float64
 
     def share_inverse(self, qp: QP, is_new: bool) -> None:
         job = self.job

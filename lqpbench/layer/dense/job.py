@@ -45,6 +45,7 @@ class Job(Struct):
     record: Doubles
     factors: Doubles
     factors_step: int
+    double_limits: int  # presolve's h, b, lb and ub are quotients, which float32 would round
     inverse: int  # the address of the inverse of a shared Q, which is then known to be convex
     inverse_rows: int  # the address of A times that inverse, if A is shared too
     roundness: float  # of that Q

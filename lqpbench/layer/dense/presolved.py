@@ -66,8 +66,7 @@ def _make_failures_visible(call: Call) -> None:
 
 def _reduced_problem(call: Call) -> QP:
     qp, n, m, rows = call.qp, call.qp.n, call.reduction.m, call.reduction.rows
-    limits = call.limits.view(*call.batch, 2, -1).to(qp.p.dtype)
-    lower, upper = limits.unbind(-2)
+    lower, upper = call.limits.view(*call.batch, 2, -1).unbind(-2)
     G, A = _rows(qp.G, rows[m:] - qp.m), _rows(qp.A, rows[:m])
     h, b = None if G is None else upper[..., n + m :], None if A is None else upper[..., n : n + m]
     return QP(_rows(qp.Q, None), qp.p, G, h, A, b, lower[..., :n], upper[..., :n])

@@ -210,10 +210,10 @@ def contract(job: Job) -> None:
 
 @kernel
 def multiply_factors(job: Job) -> None:
-    height, width, first = job.height, job.width, claim(job)
+    height, width, single, first = job.height, job.width, job.single != 0, claim(job)
     while first < job.last_task:
         for member in range(first, end_of_run(job, first)):
             a, b = job.left + 2 * member * height, job.right + 2 * member * width
             c, d = a + height, b + width
-            write_outer_products(job.product, job.single, member, height, width, a, b, c, d)
+            write_outer_products(job.product, single, member, height, width, a, b, c, d)
         first = claim(job)

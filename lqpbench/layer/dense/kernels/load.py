@@ -11,7 +11,7 @@ from lqpbench.layer.dense.kernels.certify import row_residual
 from lqpbench.layer.dense.kernels.convexity import clear_noise_rows, is_convex
 from lqpbench.layer.dense.kernels.dense import copy, dot, fill
 from lqpbench.layer.dense.kernels.quadratic import load_quadratic, nearest_power_of_two
-from lqpbench.layer.dense.kernels.transfer import read, view_row
+from lqpbench.layer.dense.kernels.transfer import read, read_limits, view_row
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import is_given, kernel, primitive
 from lqpbench.native.structs import Doubles
@@ -67,12 +67,12 @@ def _load_vectors(job: Job, w: Work) -> int:
     fill(w.lower, -inf, w.size)
     fill(w.upper, inf, n)
     if is_given(job.lb):
-        read(job, w.lower, job.lb, w.member * job.lb_step, n)
+        read_limits(job, w.lower, job.lb, w.member * job.lb_step, n)
     if is_given(job.ub):
-        read(job, w.upper, job.ub, w.member * job.ub_step, n)
-    read(job, w.lower + n, job.b, w.member * job.b_step, m)
-    read(job, w.upper + n, job.b, w.member * job.b_step, m)
-    read(job, w.upper + (n + m), job.h, w.member * job.h_step, w.rows - m)
+        read_limits(job, w.upper, job.ub, w.member * job.ub_step, n)
+    read_limits(job, w.lower + n, job.b, w.member * job.b_step, m)
+    read_limits(job, w.upper + n, job.b, w.member * job.b_step, m)
+    read_limits(job, w.upper + (n + m), job.h, w.member * job.h_step, w.rows - m)
     read(job, w.p, job.p, w.member * job.p_step, n)
     total = 0.0
     for i in range(n):

@@ -18,6 +18,14 @@ def read(job: Job, target: Doubles, tensor: Doubles, offset: int, count: int) ->
 
 
 @primitive
+def read_limits(job: Job, target: Doubles, tensor: Doubles, offset: int, count: int) -> None:
+    if job.double_limits:
+        copy(target, tensor + offset, count)
+    else:
+        read(job, target, tensor, offset, count)
+
+
+@primitive
 def view(job: Job, spare: Doubles, tensor: Doubles, offset: int, count: int) -> Doubles:
     """The items where they lie if they are float64, else a copy in `spare`."""
     if job.single:
