@@ -9,7 +9,7 @@ from lqpbench import Diagonal, LowRank, Status, solve_qp
 from lqpbench.layer import capacity
 from lqpbench.layer.sparse import symbolic
 from lqpbench.problems.qp_files import read_problem
-from lqpbench.problems.workloads.parts import Random, full
+from lqpbench.problems.workloads.parts import Random, full, margins
 from lqpbench.qp.errors import TooLargeError
 from lqpbench.qp.matrices import from_torch, multiply
 
@@ -69,6 +69,18 @@ def test_a_factor_model_against_woodbury_s_identity():
 def test_failures_are_proved(d, rest, status):
     problem = (Diagonal(full(N, d)), full(N, -1), steps())
     assert solve_qp(*problem, **rest, on_failure="mask").status == status
+
+
+@pytest.mark.parametrize("curvature", [1, 1e-3])
+def test_margins_that_disagree_by_their_rounding_have_moderate_multipliers(curvature):
+    side = 70
+    masses = Random(0).normal(3, 2, side).float().softmax(-1).double().flatten(1)
+    costs, A = Random(1).uniform(3, side * side) / side, margins(side)
+    Q = Diagonal(full(side * side, curvature))
+    found = solve_qp(Q, costs, A=A.to_sparse(), b=masses, lb=0, fallback=False)
+    torch.testing.assert_close(found.z @ A.T, masses, rtol=2e-7, atol=0)
+    assert (found.primal_residual > 0).all()
+    assert found.eq_dual.abs().max() < 1
 
 
 def test_what_needs_dense_matrices_is_refused():

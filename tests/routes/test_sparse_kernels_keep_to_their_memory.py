@@ -8,6 +8,7 @@ import torch
 from lqpbench.layer.sparse import engine, route, symbolic, workspace
 from lqpbench.layer.structure.inspection import inspect, merged_rows
 from lqpbench.problems.workloads import WORKLOADS
+from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
 from tests.layer.awkward.survey import draw
 
@@ -45,7 +46,7 @@ def solve(qp, lanes, poison, monkeypatch):
 
 @pytest.mark.parametrize("lanes", [1, 8])
 def test_nothing_is_overrun_or_read_before_it_is_written(lanes, monkeypatch):
-    problems = [draw(seed)[1].qp for seed in range(30)]
+    problems = [QP(**draw(seed)[1].tensors()) for seed in range(30)]
     problems += [WORKLOADS[name].problem(batch=3) for name in ("sudoku4_init", "mpc_10")]
     for qp in problems:
         answers = [solve(qp, lanes, poison, monkeypatch) for poison in (255, 0)]

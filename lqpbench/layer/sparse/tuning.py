@@ -64,6 +64,13 @@ LEANING = 1e4  # multipliers this far above the costs, in a singular system
 SINGULAR = 3e-3  # the share of a probe that the regularisation alone answers
 FLAT_SINGLE = 2e-6  # curvature that may be the rounding of a float32 Q
 
+# Shifting limits.
+SUSPICIOUS_MISS = 1e-9  # of the size of x, at the first point
+SHIFT_ROUNDS = 6  # that move a conflict off the rows whose limit is zero
+ZERO_LIMIT_SHARE = 1e-5  # of the lift, for those rows
+MOST_SHIFTS = 2
+PUSHED = 1e4  # multipliers this far above the costs are not accepted before a shift is tried
+
 # The backward pass.
 ADJOINT_MET = 1e-12  # of the right side
 ADJOINT_AT_REST = 1e-7

@@ -63,6 +63,7 @@ class Work(Struct):
     p: Lanes
     lower: Lanes
     upper: Lanes
+    shift: Lanes  # what was added to a row's limits, to undo a conflict that is only rounding
     # The interior-point method. Each finite limit of an inequality is a "barrier".
     point: Lanes
     weight: Lanes  # of each row of K: 0 if it is inactive, infinite if it is held
@@ -97,6 +98,7 @@ class Work(Struct):
     method: Lanes
     iterations: Lanes
     degenerate: Lanes
+    shift_tries: Lanes
     primal_residual: Lanes
     dual_residual: Lanes
     mean_cost: Lanes

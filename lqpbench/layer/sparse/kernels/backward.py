@@ -9,10 +9,10 @@ from math import inf
 from lqpbench.layer.record import INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import copy, largest, multiply_with_terms
-from lqpbench.layer.sparse.kernels.finish import factor_active_set, refine_once
 from lqpbench.layer.sparse.kernels.forward import write_point
 from lqpbench.layer.sparse.kernels.ldl import prepare_factor, regularise
 from lqpbench.layer.sparse.kernels.load import read_lanes
+from lqpbench.layer.sparse.kernels.refinement import factor_active_set, refine_once
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.layer.structure.job import NEXT_WORKSPACE
 from lqpbench.layer.structure.transfer import claim, end_of_run

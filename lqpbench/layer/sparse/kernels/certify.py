@@ -54,7 +54,7 @@ def _passes(task: Task, w: Work, candidates: Mask, row_tol: Lane, floor: float) 
         residual = _stationarity_residual(gradient, w.p[j], curvature[j], terms)
         dual = larger(dual, where(pressed, 0.0, residual))
     for i in range(n, w.pattern.size):
-        value, active = w.product[i], w.side[i] != INACTIVE
+        value, active = w.product[i] + w.shift[i], w.side[i] != INACTIVE
         below, above = w.lower[i] - value, value - w.upper[i]
         limit = where(active, w.held_at[i], where(below > above, w.lower[i], w.upper[i]))
         miss = where(active, abs(value - limit), larger(below, above))

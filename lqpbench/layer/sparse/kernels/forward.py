@@ -3,17 +3,20 @@
 from lqpbench.layer import record as columns
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.layer.sparse import tuning
-from lqpbench.layer.sparse.kernels.algebra import copy, largest, multiply
+from lqpbench.layer.sparse.kernels.algebra import copy, fill, largest, multiply
 from lqpbench.layer.sparse.kernels.certify import may_hide_conflict
-from lqpbench.layer.sparse.kernels.finish import factor_active_set, finish
+from lqpbench.layer.sparse.kernels.finish import finish
 from lqpbench.layer.sparse.kernels.interior import guess_sides, interior_step, start_interior
-from lqpbench.layer.sparse.kernels.load import GIVEN_UP, OPEN, load, member_in, read_lanes
+from lqpbench.layer.sparse.kernels.load import GIVEN_UP, OPEN, SHIFTED, load, member_in, read_lanes
 from lqpbench.layer.sparse.kernels.probe import (
     follows_rounding,
     is_singular,
     leans_on_parallel_rows,
 )
 from lqpbench.layer.sparse.kernels.proofs import proves_infeasible
+from lqpbench.layer.sparse.kernels.refinement import factor_active_set, hold_sides
+from lqpbench.layer.sparse.kernels.scaling import guess_sizes
+from lqpbench.layer.sparse.kernels.shifts import equalities_disagree, shift_limits
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.layer.structure.job import FAILURES, NEXT_WORKSPACE, Job
 from lqpbench.layer.structure.transfer import claim, end_of_run, record_of
@@ -74,6 +77,13 @@ def _approach(task: Task, w: Work, goal: float, most_steps: int, stamina: int) -
 @kernel
 def _solve_by_interior_point(task: Task, w: Work) -> None:
     start_interior(w)
+    disagree = equalities_disagree(w, _may_go_on(task, w))
+    if any_of(disagree):
+        guess_sides(w, disagree)
+        fill(w.point, 0.0, w.pattern.size)
+        hold_sides(w, tuning.FINISH_LIFT, disagree)
+        shift_limits(task, w, disagree)
+        start_interior(w)
     goal, steps, stamina = tuning.FIRST_GOAL, tuning.INTERIOR_STEPS, tuning.STAMINA
     while goal > tuning.LAST_GOAL and steps > 0 and any_of(_may_go_on(task, w)):
         steps -= _approach(task, w, goal, steps, stamina)
@@ -118,7 +128,7 @@ def _store(task: Task, w: Work, group: int) -> None:
     write_lanes(job, group, job.sides, w.side, w.pattern.size)
     for lane in range(min(WIDTH, job.count - group * WIDTH)):
         record, status = record_of(job, member_in(job, group, lane)), numbers(w.status)[lane]
-        record[columns.STATUS] = OPEN if status == GIVEN_UP else status
+        record[columns.STATUS] = OPEN if status < 0 else status
         record[columns.ITERATIONS] = numbers(w.iterations)[lane]
         record[columns.METHOD] = numbers(w.method)[lane] if status == _SOLVED else 0.0
         record[columns.DEGENERATE] = max(record[columns.DEGENERATE], numbers(w.degenerate)[lane])
@@ -138,6 +148,10 @@ def _solve_group(task: Task, w: Work, group: int) -> None:
     if task.has_start:
         _finish_from_start(task, w, group)
     if not task.only_finish and any_of(_may_go_on(task, w)):
+        _solve_by_interior_point(task, w)
+    while any_of(w.status[0] == SHIFTED):
+        w.status[0] = where(w.status[0] == SHIFTED, OPEN, w.status[0])
+        guess_sizes(w)
         _solve_by_interior_point(task, w)
     solved = w.status[0] == _SOLVED
     if any_of(solved):

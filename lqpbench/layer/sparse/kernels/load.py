@@ -27,6 +27,8 @@ from lqpbench.qp.status import Status
 OPEN = int(Status.MAX_ITER)
 # Open, but not for this route to decide. It is stored as MAX_ITER.
 GIVEN_UP = -1
+# Open, with shifted limits, on which it must start again.
+SHIFTED = -2
 _NONCONVEX, _INVALID = int(Status.NONCONVEX), int(Status.INVALID)
 
 
@@ -151,7 +153,8 @@ def load(task: Task, w: Work, group: int) -> None:
         doubted = _NONCONVEX if task.is_last_resort else GIVEN_UP
         status = where(_is_convex(task, w) | (status == _INVALID), status, doubted)
     w.status[0] = where(_is_finite(w), status, _INVALID)
-    w.method[0] = w.iterations[0] = w.degenerate[0] = 0.0
+    w.method[0] = w.iterations[0] = w.degenerate[0] = w.shift_tries[0] = 0.0
+    fill(w.shift, 0.0, size)
     equilibrate(w)
     w.values_are_new = True
     guess_sizes(w)
