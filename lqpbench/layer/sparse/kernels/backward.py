@@ -108,7 +108,7 @@ def _differentiate_group(task: Task, w: Work, group: int) -> None:
                 break
             _drop_residuals(w, unmet)
     for j in range(w.pattern.n):
-        w.box_dual[j] = -w.product[j]
+        w.box_dual[j] = where(w.side[j] == INACTIVE, 0.0, -w.product[j])
     write_point(task.job, w, group, solved)
 
 

@@ -122,10 +122,13 @@ def write_point(job: Job, w: Work, group: int, solved: Mask) -> None:
 def _store(task: Task, w: Work, group: int) -> None:
     job, solved = task.job, w.status[0] == _SOLVED
     write_point(job, w, group, solved)
+    reported = w.terms
     for i in range(w.pattern.size):
         pressed = where(w.step[i] > 0, AT_UPPER, AT_LOWER)
         w.side[i] = where(solved, where(w.lower[i] == w.upper[i], pressed, w.side[i]), INACTIVE)
-    write_lanes(job, group, job.sides, w.side, w.pattern.size)
+        # A limit that the gradient passes over still reports the multiplier that was certified.
+        reported[i] = where(w.step[i] != 0, pressed, w.side[i])
+    write_lanes(job, group, job.sides, reported, w.pattern.size)
     for lane in range(min(WIDTH, job.count - group * WIDTH)):
         record, status = record_of(job, member_in(job, group, lane)), numbers(w.status)[lane]
         record[columns.STATUS] = OPEN if status < 0 else status
