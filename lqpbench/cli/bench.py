@@ -5,8 +5,8 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from lqpbench.bench.measuring.plan import PEER_TOL, Plan
-from lqpbench.cli.sweep_options import add_sweep_arguments, memory_limit, stored_limits
-from lqpbench.cli.values import PATHS, count, list_of, number, positive, seed
+from lqpbench.cli.options.sweep import add_sweep_arguments, memory_limit, stored_limits
+from lqpbench.cli.options.values import PATHS, count, list_of, number, positive, seed
 from lqpbench.market.options import ReadOptions, add_price_arguments, read_options
 from lqpbench.qp.errors import InputError
 
@@ -90,7 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
     from lqpbench.bench.stored.rows import bench_rows
     from lqpbench.bench.stored.store import open_store
     from lqpbench.bench.sweeps.sweep import run_sweep, show_progress
-    from lqpbench.cli.bench_table import summary
+    from lqpbench.cli.tables.bench import summary
     from lqpbench.report.write import write_report
 
     plan, suite = _plan(arguments, tuple(versions)), _suite(arguments)

@@ -6,8 +6,8 @@ from dataclasses import asdict
 from datetime import date
 from typing import TYPE_CHECKING, Any
 
-from lqpbench.cli.sweep_options import add_sweep_arguments, memory_limit, stored_limits
-from lqpbench.cli.values import count, list_of, number, path, positive, seed
+from lqpbench.cli.options.sweep import add_sweep_arguments, memory_limit, stored_limits
+from lqpbench.cli.options.values import count, list_of, number, path, positive, seed
 from lqpbench.experiments.decisions import plan as decisions
 from lqpbench.experiments.plan import BATCH, EXPERIMENTS, OWN_LAYER, TRIALS, Effort, plan_trials
 from lqpbench.market.options import ReadOptions, add_price_arguments, read_options
@@ -124,7 +124,7 @@ def _run_the_paper_s(arguments: argparse.Namespace) -> int:
     from lqpbench.bench.stored.environment import describe_environment
     from lqpbench.bench.stored.store import open_store
     from lqpbench.bench.sweeps.sweep import run_sweep, show_progress
-    from lqpbench.cli.experiment_table import summary
+    from lqpbench.cli.tables.experiment import summary
     from lqpbench.experiments.rows import trial_rows
     from lqpbench.experiments.runner import Baselines, Runner
     from lqpbench.experiments.summary import out_of_sample

@@ -6,7 +6,7 @@ from itertools import product
 from lqpbench.bench.stored.environment import describe_environment
 from lqpbench.bench.stored.store import open_store
 from lqpbench.bench.sweeps.sweep import run_sweep, show_progress
-from lqpbench.cli.experiment_table import as_text
+from lqpbench.cli.tables.experiment import as_text
 from lqpbench.experiments.decisions import plan
 from lqpbench.experiments.decisions.learning import run_trial
 from lqpbench.experiments.decisions.tasks import TASKS

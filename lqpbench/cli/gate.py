@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lqpbench.bench.gate.limits import FEWEST_PAIRS
-from lqpbench.cli.values import PATHS, count, list_of, number, path, positive
+from lqpbench.cli.options.values import PATHS, count, list_of, number, path, positive
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import argparse
 
 from lqpbench.adapters.protocol import Adapter
 from lqpbench.adapters.registry import get_adapter, layer_names
-from lqpbench.cli.columns import align
+from lqpbench.cli.tables.columns import align
 from lqpbench.qp.errors import InputError
 
 _HEADER = ("layer", "version", "inputs", "gradients", "dtypes", "infinite bounds", "shared inputs")

@@ -7,7 +7,7 @@ from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
 
-from lqpbench.cli import values
+from lqpbench.cli.options import values
 from lqpbench.qp.errors import InputError
 from lqpbench.recording.recorder import DEFAULT_CALLS, DEFAULT_MEGABYTES, record
 

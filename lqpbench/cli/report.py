@@ -2,7 +2,7 @@
 
 import argparse
 
-from lqpbench.cli.values import path
+from lqpbench.cli.options.values import path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lqpbench.cli.values import PATHS, path
+from lqpbench.cli.options.values import PATHS, path
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:

@@ -1,7 +1,7 @@
 import pytest
 from matplotlib.figure import Figure
 
-from lqpbench.cli.bench_table import summary
+from lqpbench.cli.tables.bench import summary
 from lqpbench.report.bench.answer import answer_sentences
 from lqpbench.report.bench.page import build_page
 from lqpbench.report.pages.document import Heading, Table

@@ -1,7 +1,7 @@
 """What `lqpbench experiment` prints at its end."""
 
 from lqpbench.bench.stored.results import Results
-from lqpbench.cli.columns import align
+from lqpbench.cli.tables.columns import align
 from lqpbench.experiments.rows import baseline_rows
 from lqpbench.report.experiment import tables
 from lqpbench.report.pages.document import Table

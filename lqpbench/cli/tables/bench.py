@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from lqpbench.bench.stored.intervals import Estimate, estimate
 from lqpbench.bench.stored.results import Results
 from lqpbench.bench.stored.rows import NOT_TRIED, BenchRow, bench_rows, speedup, threads_of
-from lqpbench.cli.columns import align
+from lqpbench.cli.tables.columns import align
 from lqpbench.report.bench.answer import answer_sentences, caveats
 from lqpbench.report.bench.standings import Standing, standings_by_tol
 from lqpbench.report.bench.tables import times, with_settings

@@ -3,7 +3,7 @@
 import argparse
 import math
 
-from lqpbench.cli.values import count, path, positive
+from lqpbench.cli.options.values import count, path, positive
 
 
 def add_sweep_arguments(

@@ -1,0 +1,1 @@
+"""The flags and checked values that several commands share."""
