@@ -14,7 +14,7 @@ from lqpbench.market.options import ReadOptions, add_price_arguments, read_optio
 from lqpbench.qp.errors import InputError
 
 if TYPE_CHECKING:
-    from lqpbench.experiments.market import Market
+    from lqpbench.experiments.portfolios.market import Market
 
 _SPLIT = date(2015, 1, 1)
 _LARGEST_SIZE = 10_000
@@ -180,7 +180,7 @@ def _efforts(arguments: argparse.Namespace) -> dict[str, Effort]:
 
 
 def _market(arguments: argparse.Namespace) -> "Market | None":
-    from lqpbench.experiments.market import load_market
+    from lqpbench.experiments.portfolios.market import load_market
 
     if EXPERIMENTS[arguments.name].sizes:
         return None

@@ -8,7 +8,6 @@ BATCH = 32
 TRIALS = 10
 TEST_TOL = 1e-6
 OWN_LAYER = "lqp"
-BASELINES = ("equal_weight", "ols")
 
 
 @dataclass(frozen=True, kw_only=True)

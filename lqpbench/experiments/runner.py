@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 
 from lqpbench.adapters.registry import get_adapter
 from lqpbench.bench.stored.results import Row
-from lqpbench.experiments.backtest import earn, equal_weights
-from lqpbench.experiments.market import Market
 from lqpbench.experiments.plan import OWN_LAYER, Trial
+from lqpbench.experiments.portfolios.backtest import earn, equal_weights
+from lqpbench.experiments.portfolios.market import Market
 from lqpbench.experiments.rows import BaselineRow, TrialRow
 from lqpbench.processes.child import Child, ChildFailure
 

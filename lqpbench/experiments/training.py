@@ -9,12 +9,12 @@ from torch import Tensor
 
 from lqpbench.adapters.protocol import Layer
 from lqpbench.adapters.registry import get_adapter
-from lqpbench.experiments.backtest import hold
 from lqpbench.experiments.learn_p import LearnP
-from lqpbench.experiments.market import Market
-from lqpbench.experiments.max_sharpe import MaxSharpe
-from lqpbench.experiments.min_variance import MinVariance
 from lqpbench.experiments.plan import EXPERIMENTS, OWN_LAYER, TEST_TOL, Trial
+from lqpbench.experiments.portfolios.backtest import hold
+from lqpbench.experiments.portfolios.market import Market
+from lqpbench.experiments.portfolios.max_sharpe import MaxSharpe
+from lqpbench.experiments.portfolios.min_variance import MinVariance
 from lqpbench.experiments.task import Task
 from lqpbench.qp.errors import SolveError
 from lqpbench.qp.problem import QP, RANKS

@@ -2,8 +2,8 @@ from datetime import date
 
 import pytest
 
-from lqpbench.experiments.market import make_market
 from lqpbench.experiments.plan import Trial
+from lqpbench.experiments.portfolios.market import make_market
 from lqpbench.experiments.training import Training
 from lqpbench.market.history import History
 from lqpbench.market.simulated import simulate_market

@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from lqpbench import solve_qp
-from lqpbench.experiments.backtest import earn, equal_weights
-from lqpbench.experiments.garch import forecast_covariances
-from lqpbench.experiments.market import load_market
 from lqpbench.experiments.measures import MEASURES
 from lqpbench.experiments.plan import EXPERIMENTS
+from lqpbench.experiments.portfolios.backtest import earn, equal_weights
+from lqpbench.experiments.portfolios.garch import forecast_covariances
+from lqpbench.experiments.portfolios.market import load_market
 from lqpbench.market.options import ReadOptions
 from lqpbench.market.simulated import simulate_market
 

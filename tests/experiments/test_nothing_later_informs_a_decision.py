@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from lqpbench import InputError
-from lqpbench.experiments.backtest import equal_weights, hold
-from lqpbench.experiments.market import load_market
+from lqpbench.experiments.portfolios.backtest import equal_weights, hold
+from lqpbench.experiments.portfolios.market import load_market
 from lqpbench.market.options import ReadOptions
 
 

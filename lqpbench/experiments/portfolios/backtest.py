@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lqpbench.experiments.market import Market
+from lqpbench.experiments.portfolios.market import Market
 
 _NEGLIGIBLE_WEIGHT = 1e-4
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lqpbench.experiments.market import Market
-from lqpbench.experiments.regression import fit_factor_model
+from lqpbench.experiments.portfolios.market import Market
+from lqpbench.experiments.portfolios.regression import fit_factor_model
 from lqpbench.market.history import WEEKS_A_YEAR
 from lqpbench.qp.problem import QP
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lqpbench.experiments.garch import forecast_covariances
-from lqpbench.experiments.regression import explained_share
+from lqpbench.experiments.portfolios.garch import forecast_covariances
+from lqpbench.experiments.portfolios.regression import explained_share
 from lqpbench.market.factors import align, read_factors
 from lqpbench.market.history import WEEKS_A_YEAR, History
 from lqpbench.market.messages import listing
