@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
 from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.autograd import differentiable_solve
@@ -22,6 +21,7 @@ from lqpbench.layer.structure.forms import (
     has_sparse,
     standard_form,
 )
+from lqpbench.layer.transforms import is_transformed
 from lqpbench.qp.checks import NO_TORCHSCRIPT, Bound, check_inputs
 from lqpbench.qp.errors import InputError, SolveError
 from lqpbench.qp.matrices import Diagonal, LowRank, Sparse
@@ -165,11 +165,7 @@ def _solve(inputs: tuple[Any, ...], settings: Settings, *rest: Any) -> Any:
 def _is_beyond_the_compiler(inputs: tuple[Any, ...]) -> bool:
     """Its graphs hold no sparse tensor, and its custom operators know only plain reverse mode."""
     layouts = [matrix.layout for matrix in inputs[:5:2] if isinstance(matrix, Tensor)]
-    return _is_transformed() or layouts != [torch.strided] * len(layouts)
-
-
-def _is_transformed() -> bool:
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return is_transformed() or layouts != [torch.strided] * len(layouts)
 
 
 def _check_and_solve(
@@ -249,7 +245,7 @@ def _solve_checked(
         qp = densified(qp, "An empty batch") if 0 in batch else dense_if_required(qp, settings)
     if settings.is_for_training:
         return _solve_for_training(qp, batch, settings, start)
-    if (torch.compiler.is_compiling() or _is_tracing()) and not _is_transformed():
+    if (torch.compiler.is_compiling() or _is_tracing()) and not is_transformed():
         return traceable_solve(qp, batch, settings, start, rank)
     return on_some_engine(differentiable_solve, qp, batch, settings, start)
 

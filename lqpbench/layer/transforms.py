@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from lqpbench.layer.structure.forms import has_sparse
 from lqpbench.qp.matrices import Pattern, Sparse
@@ -16,6 +17,11 @@ INPUTS = len(RANKS)
 # Each sparse input's shape, rows and columns, and None if there is none. `torch.func` wraps even
 # index tensors, and unwraps them only inside lists and tuples.
 Layout = list[tuple[tuple[int, int], Tensor, Tensor] | None] | None
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def layout_of(qp: QP) -> Layout:

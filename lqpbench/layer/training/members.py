@@ -15,12 +15,6 @@ from lqpbench.qp.problem import QP, RANKS
 from lqpbench.qp.status import Status
 
 
-def is_transformed() -> bool:
-    """Whether `torch.func` or forward-mode differentiation is at work."""
-    forward_mode = torch.autograd.forward_ad._current_level >= 0
-    return forward_mode or torch._C._are_functorch_transforms_active()
-
-
 def has_status(answer: Answer, status: Status) -> Tensor:
     return answer.record[..., STATUS] == status
 

@@ -17,11 +17,11 @@ from lqpbench.layer.training.members import (
     Some,
     detached,
     has_status,
-    is_transformed,
     on_values,
     places_of,
 )
 from lqpbench.layer.training.tight import find_ray, solve_held
+from lqpbench.layer.transforms import is_transformed
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
 from lqpbench.qp.status import Method, Status

@@ -10,10 +10,10 @@ from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.failures import as_solution, raise_for_failures
 from lqpbench.layer.record import STATUS
 from lqpbench.layer.structure.forms import densified
-from lqpbench.layer.training.members import is_transformed, on_values, places_of
+from lqpbench.layer.training.members import on_values, places_of
 from lqpbench.layer.training.relaxing import solve_relaxed
 from lqpbench.layer.training.smoothing import solve_smoothed
-from lqpbench.layer.transforms import without_autocast
+from lqpbench.layer.transforms import is_transformed, without_autocast
 from lqpbench.qp.errors import InfeasibleError, NotConvergedError, SolveError
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings

@@ -18,9 +18,16 @@ from lqpbench.layer.record import STATUS
 from lqpbench.layer.training.barrier import compiled, equations
 from lqpbench.layer.training.barrier.equations import Point
 from lqpbench.layer.training.barrier.system import Form, System
-from lqpbench.layer.training.members import is_transformed, map_blocks
+from lqpbench.layer.training.members import map_blocks
 from lqpbench.layer.training.tight import full_bounds
-from lqpbench.layer.transforms import INPUTS, Layout, layout_of, problem_of, without_autocast
+from lqpbench.layer.transforms import (
+    INPUTS,
+    Layout,
+    is_transformed,
+    layout_of,
+    problem_of,
+    without_autocast,
+)
 from lqpbench.qp.matrices import multiply, values_of
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
