@@ -32,7 +32,7 @@ class Work(Struct):
     rows: int
     size: int
     pool_capacity: int
-    scratch_size: int
+    spare_block_size: int
     tableau_size: int  # 0 where the dual method would cost more than it saves
 
     # The problem.
@@ -61,17 +61,22 @@ class Work(Struct):
     free: Integers
     working: Integers
     held: Integers  # the variables that are not free
-    H: Doubles
-    H_packed: Doubles
+    H: Doubles  # the matrix about to be factored, by the finish or by a splitting method
+    H_packed: Doubles  # its factor
     S: Doubles
     S_packed: Doubles
-    pool: Doubles  # rows of C U^-1, kept while the free variables stay the same
+    pool: Doubles  # see `pool.py`
     pool_products: Doubles
     pool_slot: Integers
     row_excess: Doubles
     step: Doubles
     dual_step: Doubles
-    reduced: Doubles
+    # The finish.
+    unmet: Doubles
+    proof: Doubles  # a mix of the rows, or a ray
+    before_refining: Doubles  # copies of the iterate to go back to
+    before_cleaning: Doubles
+    before_release: Doubles
     # ADMM and the method of multipliers.
     point: Doubles
     multiplier: Doubles
@@ -82,16 +87,26 @@ class Work(Struct):
     shifted: Doubles
     direction: Doubles
     anderson: Doubles
-    # Short-lived.
+    rescaling: Doubles
+    # The sweeps and the dual method.
     rounded_Q: Singles
     band: Integers
     sweep_rows: Doubles
     tableau: Doubles
+    tableau_columns: Integers
+    # The backward pass.
+    z: Doubles
+    duals: Doubles
+    grad_z: Doubles
+    adjoint_limit: Doubles  # -grad_duals on the active rows
+    # Cholesky's method.
     strips: Doubles
     pivots: Doubles
-    kept: Doubles
-    order: Integers
-    scratch: Doubles
+    # For any use within one kernel. A call to another may overwrite them.
+    spare_vector: Doubles
+    second_spare: Doubles
+    spare_indices: Integers
+    spare_block: Doubles
 
     member: int
     run_end: int
@@ -181,7 +196,7 @@ def _triangle(n: int) -> int:
 def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]:
     """The leading numbers of a `Work`, the offsets of the buffers after them, and their end."""
     size, basis, pool = n + rows, min(n, rows), min(2 * n, rows)
-    scratch = (_LAPACK_BLOCK + 1) * (size + 1)
+    block = (_LAPACK_BLOCK + 1) * (size + 1)
     widest = max(n, ANDERSON_MEMORY)  # of the matrices that are factored
     # The dual method reads all of its tableau at every step, so it must stay near the cache,
     # unless the rows are so many that the other stages crawl.
@@ -201,12 +216,13 @@ def _layout(n: int, m: int, rows: int) -> tuple[tuple[int, ...], list[int], int]
         "rounded_Q": n * (n + 16) // 2 if rows == m else 0,
         "sweep_rows": (14 + m) * (n + 15) if rows == m else 0,
         "pivots": widest,
-        "kept": 6 * size,
-        "scratch": scratch,
+        "before_cleaning": 2 * size,
+        "before_release": 3 * size,
+        "spare_block": block,
     }
     pointers = [name for name, hint in Work.__annotations__.items() if hint not in (int, float)]
     # Every other buffer holds at most one item for each row of K.
     lines = (-(-8 * lengths.get(name, size) // _CACHE_LINE) for name in pointers)
     *offsets, end = (_CACHE_LINE * line for line in accumulate(lines, initial=0))
-    sizes = (n, m, rows, size, pool, scratch, tableau)
+    sizes = (n, m, rows, size, pool, block, tableau)
     return sizes, offsets, end

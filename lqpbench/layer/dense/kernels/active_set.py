@@ -22,8 +22,8 @@ from lqpbench.native.language import kernel, primitive
 def _refine(w: Work) -> float:
     """Take Newton steps while they help, and return the error left."""
     n, error = w.n, inf
-    copy(w.kept, w.value, n)
-    copy(w.kept + n, w.dual + n, w.rows)
+    copy(w.before_refining, w.value, n)
+    copy(w.before_refining + n, w.dual + n, w.rows)
     evaluate_gradient(w)
     for _ in range(tuning.REFINEMENTS):
         for k in range(w.working_count):
@@ -47,8 +47,8 @@ def _converges(w: Work) -> bool:
     """If not, the iterate goes back."""
     if _refine(w) <= tuning.EXACT:
         return True
-    copy(w.value, w.kept, w.n)
-    copy(w.dual + w.n, w.kept + w.n, w.rows)
+    copy(w.value, w.before_refining, w.n)
+    copy(w.dual + w.n, w.before_refining + w.n, w.rows)
     return False
 
 

@@ -71,7 +71,7 @@ def _update(w: Work) -> int:
 @kernel
 def _rho_correction(w: Work) -> float:
     """The factor that would balance the relative primal and dual residuals."""
-    n, size, pull = w.n, w.size, w.dual
+    n, size, pull = w.n, w.size, w.spare_vector
     primal = largest(w.direction, size) / max(
         largest(w.value, size), largest(w.point, size), tuning.TINY
     )

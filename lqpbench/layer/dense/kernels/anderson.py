@@ -23,7 +23,7 @@ def _extrapolate(w: Work, v: Doubles, residual: Doubles, count: int, newest: int
     size = w.size
     residual_changes, point_changes = w.anderson + 2 * size, w.anderson + (2 + _MEMORY) * size
     products = w.anderson + (2 + 2 * _MEMORY) * size
-    system, packed = w.scratch, w.scratch + _MEMORY**2
+    system, packed = w.spare_block, w.spare_block + _MEMORY**2
     weights, trace = packed + _MEMORY**2, tuning.TINY
     for i in range(count):
         product = dot(residual_changes + i * size, residual_changes + newest * size, size)

@@ -42,10 +42,10 @@ def _restore_quadratic(job: Job, w: Work, scales: Doubles) -> None:
         w.matrices_loaded = True
     same = True
     for j in range(w.n):
-        w.step[j] = scales[j] / w.Q_scale[j]
-        same = same and w.step[j] == 1
+        w.second_spare[j] = scales[j] / w.Q_scale[j]
+        same = same and w.second_spare[j] == 1
     if not same:
-        rescale_quadratic(w, w.step)
+        rescale_quadratic(w, w.second_spare)
         copy(w.Q_scale, scales, w.n)
 
 
@@ -62,33 +62,32 @@ def _restore_active_set(job: Job, w: Work, roles: Doubles) -> None:
         if roles[n + i] != INACTIVE:
             w.working[w.working_count] = i
             w.working_count += 1
-            row, inverse = view_row(job, w, w.reduced, i), 1 / w.scale[n + i]
+            row, inverse = view_row(job, w, w.spare_vector, i), 1 / w.scale[n + i]
             for j in range(n):
                 w.C[i * n + j] = row[j] * (w.scale[j] * inverse)
 
 
 @kernel
 def _load_cotangents(job: Job, w: Work, roles: Doubles) -> None:
-    """The cotangent of z takes the place of p, and those of the duals the place of the bounds."""
     n = w.n
-    fill(w.p, 0.0, n)
-    fill(w.upper, 0.0, w.size)
+    fill(w.grad_z, 0.0, n)
+    fill(w.adjoint_limit, 0.0, w.size)
     fill(w.dual, 0.0, w.size)
     if is_given(job.grad_z):
-        read(job, w.p, job.grad_z, w.member * n, n)
+        read(job, w.grad_z, job.grad_z, w.member * n, n)
     if is_given(job.grad_duals):
-        read(job, w.upper, job.grad_duals, w.member * w.size, w.size)
+        read(job, w.adjoint_limit, job.grad_duals, w.member * w.size, w.size)
     for i in range(w.size):
-        w.upper[i] = -w.upper[i] / w.scale[i] if abs(roles[i]) == 1 else 0.0
+        w.adjoint_limit[i] = -w.adjoint_limit[i] / w.scale[i] if abs(roles[i]) == 1 else 0.0
     for j in range(n):
-        w.p[j] *= w.scale[j]
-        w.value[j] = w.upper[j]
+        w.grad_z[j] *= w.scale[j]
+        w.value[j] = w.adjoint_limit[j]
 
 
 @kernel
 def _multiply_quadratic(job: Job, w: Work) -> None:
     """gradient = Q dx, through the symmetric part of the caller's Q."""
-    n, dx, product = w.n, w.step, w.gradient
+    n, dx, product = w.n, w.second_spare, w.gradient
     for j in range(n):
         dx[j] = w.value[j] * w.scale[j]
     is_symmetric = job.factors_step and job.factors[(w.member + 1) * job.factors_step - 1]
@@ -99,7 +98,7 @@ def _multiply_quadratic(job: Job, w: Work) -> None:
         for j in range(n):
             if is_symmetric and dx[j] == 0:
                 continue
-            row = view(job, w.reduced, job.Q, w.member * job.Q_step + j * n, n)
+            row = view(job, w.spare_vector, job.Q, w.member * job.Q_step + j * n, n)
             if is_symmetric:
                 add_multiple(product, dx[j], row, n)
             else:
@@ -116,12 +115,12 @@ def _adjoint_error(job: Job, w: Work) -> float:
     fill(w.gradient, 0.0, n)
     if length:
         _multiply_quadratic(job, w)
-    terms, stationarity = max(largest(w.gradient, n), largest(w.p, n)), 0.0
-    add_multiple(w.gradient, 1.0, w.p, n)
+    terms, stationarity = max(largest(w.gradient, n), largest(w.grad_z, n)), 0.0
+    add_multiple(w.gradient, 1.0, w.grad_z, n)
     for k in range(w.working_count):
         i = w.working[k]
         excess = dot_and_add(w.C + i * n, w.value, w.gradient, w.dual[n + i], n)
-        w.row_excess[k] = excess - w.upper[n + i]
+        w.row_excess[k] = excess - w.adjoint_limit[n + i]
     for j in range(w.free_count):
         stationarity = max(stationarity, abs(w.gradient[w.free[j]]))
     feasibility = largest(w.row_excess, w.working_count)
@@ -175,7 +174,7 @@ def _write_outer_products(
     job: Job, w: Work, tensor: Doubles, offset: int, rows: int, on_z: Doubles, on_dx: Doubles
 ) -> None:
     """Write on_z z' + on_dx dx'. Unfused products keep Q's gradient exactly symmetric."""
-    n, z, dx = w.n, w.point, w.value
+    n, z, dx = w.n, w.z, w.value
     for i in range(rows):
         first, second = on_z[i], on_dx[i]
         if job.single:
@@ -191,35 +190,38 @@ def _write_outer_products(
 @kernel
 def _write_matrix_gradients(job: Job, w: Work) -> None:
     n, m, k = w.n, w.m, w.rows - w.m
-    read(job, w.point, job.z, w.member * n, n)
-    read(job, w.multiplier, job.duals, w.member * w.size, w.size)
+    read(job, w.z, job.z, w.member * n, n)
+    read(job, w.duals, job.duals, w.member * w.size, w.size)
     if is_given(job.grad_Q):
         for j in range(n):
-            w.step[j], w.reduced[j] = 0.5 * w.value[j], 0.5 * w.point[j]
-        _write_outer_products(job, w, job.grad_Q, w.member * n * n, n, w.step, w.reduced)
+            w.second_spare[j], w.spare_vector[j] = 0.5 * w.value[j], 0.5 * w.z[j]
+        _write_outer_products(
+            job, w, job.grad_Q, w.member * n * n, n, w.second_spare, w.spare_vector
+        )
     if is_given(job.grad_A):
-        _write_outer_products(job, w, job.grad_A, w.member * m * n, m, w.dual + n, w.multiplier + n)
+        _write_outer_products(job, w, job.grad_A, w.member * m * n, m, w.dual + n, w.duals + n)
     if is_given(job.grad_G):
-        dy, y = w.dual + (n + m), w.multiplier + (n + m)
+        dy, y = w.dual + (n + m), w.duals + (n + m)
         _write_outer_products(job, w, job.grad_G, w.member * k * n, k, dy, y)
 
 
 @kernel
 def _write_vector_gradients(job: Job, w: Work, roles: Doubles) -> None:
     n, m, k = w.n, w.m, w.rows - w.m
+    on_lower, on_upper = w.spare_vector, w.second_spare
     for i in range(w.size):
-        w.lower[i] = -w.dual[i] if roles[i] == AT_LOWER else 0.0
-        w.upper[i] = -w.dual[i] if roles[i] == AT_UPPER else 0.0
+        on_lower[i] = -w.dual[i] if roles[i] == AT_LOWER else 0.0
+        on_upper[i] = -w.dual[i] if roles[i] == AT_UPPER else 0.0
     if is_given(job.grad_p):
         write(job, job.grad_p, w.member * n, w.value, n)
     if is_given(job.grad_lb):
-        write(job, job.grad_lb, w.member * n, w.lower, n)
+        write(job, job.grad_lb, w.member * n, on_lower, n)
     if is_given(job.grad_ub):
-        write(job, job.grad_ub, w.member * n, w.upper, n)
+        write(job, job.grad_ub, w.member * n, on_upper, n)
     if is_given(job.grad_b):
-        write(job, job.grad_b, w.member * m, w.upper + n, m)
+        write(job, job.grad_b, w.member * m, on_upper + n, m)
     if is_given(job.grad_h):
-        write(job, job.grad_h, w.member * k, w.upper + (n + m), k)
+        write(job, job.grad_h, w.member * k, on_upper + (n + m), k)
 
 
 @kernel

@@ -13,6 +13,7 @@ from lqpbench.layer.dense.kernels.dense import (
     largest,
     symmetric_product,
 )
+from lqpbench.layer.dense.kernels.pool import borrow_pool
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import doubles_at, kernel, primitive
 from lqpbench.native.structs import Doubles
@@ -24,8 +25,8 @@ _saving = primitive(costs.saving_by_inverse)
 def _multiply(w: Work, out: Doubles, x: Doubles) -> None:
     """out = Mx, in scaled units."""
     for j in range(w.n):
-        w.reduced[j] = x[j] / w.scale[j]
-    symmetric_product(out, doubles_at(w.inverse), w.reduced, w.n)
+        w.spare_vector[j] = x[j] / w.scale[j]
+    symmetric_product(out, doubles_at(w.inverse), w.spare_vector, w.n)
     for j in range(w.n):
         out[j] /= w.scale[j]
 
@@ -61,9 +62,9 @@ def factor_by_inverse(w: Work, safe: float) -> bool:
     if not w.inverse or rows > w.free_count or _saving(n, w.free_count, rows) <= 0:
         return False
     _list_held(w)
-    count = held + rows
+    count, products = held + rows, borrow_pool(w)
     for k in range(rows):
-        product = w.pool + k * n
+        product = products + k * n
         _multiply_row(w, product, w.working[k])
         for i in range(held):
             w.H[i * count + held + k] = product[w.held[i]] * w.scale[w.held[i]]
@@ -74,7 +75,7 @@ def factor_by_inverse(w: Work, safe: float) -> bool:
         for j in range(i, held):
             target[j] = source[w.held[j]]
     regular = factor_packed(w, w.H_packed, w.H, count) >= safe
-    w.by_inverse, w.factor_reusable = regular, False
+    w.by_inverse = regular
     return regular
 
 
@@ -82,7 +83,7 @@ def factor_by_inverse(w: Work, safe: float) -> bool:
 def solve_by_inverse(w: Work) -> float:
     """Set `step` and `dual_step`, and return the size of the step without any constraint."""
     n, rows, held = w.n, w.working_count, w.n - w.free_count
-    pull, duals, M = w.scratch, w.scratch + n, doubles_at(w.inverse)
+    pull, duals, M = w.spare_block, w.spare_block + n, doubles_at(w.inverse)
     fill(pull, 0.0, n)
     for j in range(w.free_count):
         pull[w.free[j]] = -w.gradient[w.free[j]]
@@ -100,7 +101,7 @@ def solve_by_inverse(w: Work) -> float:
         w.step[j] -= pull[j] / w.scale[j]
     for k in range(rows):
         w.dual_step[k] = duals[held + k]
-        add_multiple(w.step, -duals[held + k], w.pool + k * n, n)
+        add_multiple(w.step, -duals[held + k], borrow_pool(w) + k * n, n)
     for i in range(held):
         w.step[w.held[i]] = 0.0
     return unconstrained

@@ -8,6 +8,7 @@ from math import exp, inf, log
 
 from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.dense import fill, largest
+from lqpbench.layer.dense.kernels.pool import borrow_pool
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import kernel, primitive
 from lqpbench.native.structs import Doubles
@@ -18,7 +19,7 @@ _ABSENT = 1e9
 @kernel
 def has_wild_units(w: Work, columns: Doubles) -> bool:
     """`columns` leads back to the caller's units."""
-    n, sizes, small, count = w.n, w.step, 0, 0
+    n, sizes, small, count = w.n, w.second_spare, 0, 0
     for i in range(-1, w.rows):
         row = w.C + i * n if i >= 0 else w.root_diagonal
         for j in range(n):
@@ -59,11 +60,11 @@ def _weight(entry: float, distance: float, outlier: float) -> float:
 
 @kernel
 def centre_columns(w: Work, columns: Doubles) -> None:
-    width, table = w.n + 1, w.pool
-    across, sums, weights = w.scratch, w.scratch + width, w.scratch + 2 * width
-    down = w.scratch + 3 * width
+    width, table = w.n + 1, borrow_pool(w)
+    across, sums, weights = w.spare_block, w.spare_block + width, w.spare_block + 2 * width
+    down = w.spare_block + 3 * width
     _fill_table(w, table)
-    fill(w.scratch, 0.0, 3 * width + w.rows + 3)
+    fill(w.spare_block, 0.0, 3 * width + w.rows + 3)
     for done in range(tuning.CENTRING_PASSES):
         outlier = _ABSENT if done < tuning.PLAIN_PASSES else tuning.OUTLIER
         fill(sums, 0.0, width)

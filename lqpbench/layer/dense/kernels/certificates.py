@@ -1,4 +1,4 @@
-"""Holding `direction` to the proofs of infeasibility and unboundedness in `certificate.py`."""
+"""Holding `proof` to the proofs of infeasibility and unboundedness in `certificate.py`."""
 
 from math import inf
 
@@ -23,8 +23,8 @@ def clean(vector: Doubles, count: int, share: float) -> None:
 
 @kernel
 def complete_mix(w: Work) -> None:
-    """Given a mix y of the rows in `direction`, put before it the bounds' part, -C'y."""
-    n, mix, terms = w.n, w.direction, w.reduced
+    """Given a mix y of the rows in `proof`, put before it the bounds' part, -C'y."""
+    n, mix, terms = w.n, w.proof, w.spare_vector
     fill(mix, 0.0, n)
     fill(terms, 0.0, n)
     for i in range(w.rows):
@@ -41,7 +41,7 @@ def complete_mix(w: Work) -> None:
 @kernel
 def proves_infeasible(w: Work) -> bool:
     """Farkas: a mix y of the rows for which y'Cx exceeds y'limit everywhere in the box."""
-    mix, gap, terms = w.direction, 0.0, 0.0
+    mix, gap, terms = w.proof, 0.0, 0.0
     for i in range(w.n, w.size):
         if abs(w.upper[i] if mix[i] > 0 else w.lower[i]) == inf:
             mix[i] = 0.0
@@ -58,8 +58,8 @@ def proves_infeasible(w: Work) -> bool:
 
 @kernel
 def complete_ray(w: Work) -> None:
-    """Given a ray d in `direction`, put after it the rows' motion, Cd."""
-    n, ray = w.n, w.direction
+    """Given a ray d in `proof`, put after it the rows' motion, Cd."""
+    n, ray = w.n, w.proof
     for i in range(w.rows):
         motion, terms = dot(w.C + i * n, ray, n), absolute_dot(w.C + i * n, ray, n)
         ray[n + i] = motion if abs(motion) > _cancellation_allowance(terms) else 0.0
@@ -68,9 +68,9 @@ def complete_ray(w: Work) -> None:
 @kernel
 def ray_curvature(w: Work) -> float:
     """d'Qd, or 0 if float64 cannot tell it from none."""
-    n, ray = w.n, w.direction
-    symmetric_product(w.reduced, w.Q, ray, n)
-    curvature = dot(w.reduced, ray, n)
+    n, ray = w.n, w.proof
+    symmetric_product(w.spare_vector, w.Q, ray, n)
+    curvature = dot(w.spare_vector, ray, n)
     least = _curvature_allowance(absolute_dot(w.root_diagonal, ray, n))
     return curvature if abs(curvature) > least else 0.0
 
@@ -78,7 +78,7 @@ def ray_curvature(w: Work) -> float:
 @kernel
 def proves_descent_ray(w: Work) -> bool:
     """A direction that no constraint blocks, along which Q is flat and the objective falls."""
-    n, ray = w.n, w.direction
+    n, ray = w.n, w.proof
     if not -dot(w.p, ray, n) > _gap_allowance(w.conflict_tol, absolute_dot(w.p, ray, n)):
         return False
     complete_ray(w)

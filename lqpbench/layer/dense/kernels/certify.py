@@ -79,7 +79,7 @@ def certify(w: Work, tol: float) -> bool:
     """After `evaluate`. A sum whose terms should all vanish passes only if they do, so noise is
     tried as zero. If nothing passes, the iterate is left as it was."""
     size = w.size
-    values, duals = w.kept + 4 * size, w.kept + 5 * size
+    values, duals = w.before_cleaning, w.before_cleaning + size
     copy(values, w.value, size)
     copy(duals, w.dual, size)
     for noise in (0.0, tuning.CLEANING[0], tuning.CLEANING[1]):

@@ -19,7 +19,7 @@ def _raise_diagonal(w: Work, margin: float) -> None:
 @kernel
 def clear_noise_rows(w: Work) -> bool:
     """Set to zero each row of Q that is rounding beside the largest entry. False if none is."""
-    n, sizes, cleared = w.n, w.step, False
+    n, sizes, cleared = w.n, w.second_spare, False
     fill(sizes, 0.0, n)
     for i in range(n):
         for j in range(i, n):
@@ -37,7 +37,7 @@ def clear_noise_rows(w: Work) -> bool:
 @kernel
 def _largest_eigenvalue(w: Work) -> float:
     """An estimate from below, by power iteration."""
-    n, x, product = w.n, w.step, w.reduced
+    n, x, product = w.n, w.second_spare, w.spare_vector
     for i in range(n):
         product[i] = 1 + i / n
     for _ in range(tuning.POWER_STEPS):

@@ -5,7 +5,7 @@ any whose multiplier reaches zero on the way. With Q = U'U and M = U'^-1 K', the
 say how each multiplier moves each constraint. The tableau holds the working constraints' rows of P
 after pivoting on them, so a step is a rank-one update and nothing is factored again.
 
-Only constraints with a finite bound have a column. `order` gives a column's row of K, and
+Only constraints with a finite bound have a column. `tableau_columns` gives a column's row of K, and
 `working` a tableau row's column. Rounding builds up, but the finish starts afresh from the sides.
 """
 
@@ -14,8 +14,9 @@ from math import inf, sqrt
 from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.cholesky import solve_packed
 from lqpbench.layer.dense.kernels.dense import fill
-from lqpbench.layer.dense.kernels.factor import empty_pool, factor_regular
+from lqpbench.layer.dense.kernels.factor import factor_regular
 from lqpbench.layer.dense.kernels.penalised import extend
+from lqpbench.layer.dense.kernels.pool import empty_pool
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import bits_of, kernel, primitive
@@ -84,7 +85,7 @@ def _list_columns(w: Work) -> int:
     """Their count, or 0 if the point in `value` meets them all."""
     count, violated = 0, False
     for i in range(w.size):
-        w.order[count] = i
+        w.tableau_columns[count] = i
         count += (w.lower[i] > -inf) | (w.upper[i] < inf)
         violated |= (w.value[i] < w.lower[i]) | (w.value[i] > w.upper[i])
     return count if violated else 0
@@ -97,7 +98,7 @@ def _copy_columns(w: Work, columns: int) -> None:
     state, lower, upper = _row(w, _STATE), _row(w, _LOWER), _row(w, _UPPER)
     fill(w.tableau, 0.0, (_M + n) * width)
     for c in range(columns):
-        i = w.order[c]
+        i = w.tableau_columns[c]
         state[c], lower[c], upper[c] = w.value[i], w.lower[i], w.upper[i]
         if i < n:
             M[i * width + c] = 1.0
@@ -165,12 +166,12 @@ def _furthest(w: Work) -> int:
 
 @primitive
 def _add_to_pool(w: Work, column: int, products: Doubles) -> None:
-    """The finish needs this column of M, negated in `step`, and its products with the others."""
-    n, slot, pooled, i = w.n, w.pool_count, _row(w, _POOLED), w.order[column] - w.n
+    """The finish needs this column of M, negated in `second_spare`, and its `products`."""
+    n, slot, pooled, i = w.n, w.pool_count, _row(w, _POOLED), w.tableau_columns[column] - w.n
     if i >= 0 and w.pool_slot[i] < 0 and slot < w.pool_capacity:
         w.pool_slot[i], pooled[slot], w.pool_count = slot, column, slot + 1
         for j in range(n):
-            w.pool[slot * n + j] = -w.step[j]
+            w.pool[slot * n + j] = -w.second_spare[j]
         for j in range(slot + 1):
             w.pool_products[slot * w.pool_capacity + j] = products[int(pooled[j])]
 
@@ -181,13 +182,13 @@ def _append_row(w: Work, column: int) -> Doubles:
     n, count, width = w.n, w.working_count, w.tableau_width
     M, tableau, row = _row(w, _M), _row(w, _M + n), _row(w, _M + n + count)
     for j in range(n):
-        w.step[j] = -M[j * width + column]
+        w.second_spare[j] = -M[j * width + column]
     fill(row, 0.0, width)
-    _subtract_rows(w, row, w.step, M, n)
+    _subtract_rows(w, row, w.second_spare, M, n)
     _add_to_pool(w, column, row)
     for k in range(count):
-        w.step[k] = row[w.working[k]]
-    _subtract_rows(w, row, w.step, tableau, count)
+        w.second_spare[k] = row[w.working[k]]
+    _subtract_rows(w, row, w.second_spare, tableau, count)
     for k in range(count):
         row[w.working[k]] = tableau[k * width + column]
     w.working[count] = column
@@ -216,7 +217,7 @@ def _drop(w: Work, k: int) -> None:
     """Row k's multiplier is zero. The last working row and the appended one move up."""
     column, last, width = w.working[k], w.working_count - 1, w.tableau_width
     _pivot(w, k, -1.0)
-    i = w.order[column]
+    i = w.tableau_columns[column]
     _row(w, _STATE)[column] = w.lower[i] if w.side[i] == AT_LOWER else w.upper[i]
     w.side[i], _row(w, _WEIGHT)[column] = INACTIVE, _row(w, _SET_ASIDE)[column]
     for target, source in ((k, last), (last, last + 1)):
@@ -230,7 +231,7 @@ def _drop(w: Work, k: int) -> None:
 @kernel
 def _take_in(w: Work, column: int, allowance: float, last_step: int) -> bool:
     """Raise this column's multiplier until its constraint is met. False if that fails."""
-    state, weight, i = _row(w, _STATE), _row(w, _WEIGHT)[column], w.order[column]
+    state, weight, i = _row(w, _STATE), _row(w, _WEIGHT)[column], w.tableau_columns[column]
     side = AT_LOWER if state[column] < w.lower[i] else AT_UPPER
     bound, multiplier = w.lower[i] if side == AT_LOWER else w.upper[i], 0.0
     row = _append_row(w, column)
@@ -247,7 +248,7 @@ def _take_in(w: Work, column: int, allowance: float, last_step: int) -> bool:
         for k in range(w.working_count):
             other = w.working[k]
             # An equality has no side yet, so it never blocks.
-            own = w.side[w.order[other]]
+            own = w.side[w.tableau_columns[other]]
             fall, room = own * side * row[other], max(own * state[other], 0.0)
             if room < length * fall:
                 length, blocking = room / fall, k

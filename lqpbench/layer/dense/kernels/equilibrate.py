@@ -15,7 +15,7 @@ from lqpbench.native.structs import Doubles
 @kernel
 def _balance_columns(w: Work, columns: Doubles) -> None:
     """Ruiz's iteration on Q's diagonal and C, from the caller's units unless those are wild."""
-    n, sizes = w.n, w.reduced
+    n, sizes = w.n, w.spare_vector
     for j in range(n):
         columns[j] = 1 / w.scale[j]
     if has_wild_units(w, columns):
@@ -28,10 +28,10 @@ def _balance_columns(w: Work, columns: Doubles) -> None:
             sizes[j] *= inverse
         for i in range(w.rows):
             for j in range(n):
-                w.step[j] = abs(w.C[i * n + j]) * columns[j]
-            inverse = 1 / (largest(w.step, n) + tuning.TINY)
+                w.second_spare[j] = abs(w.C[i * n + j]) * columns[j]
+            inverse = 1 / (largest(w.second_spare, n) + tuning.TINY)
             for j in range(n):
-                sizes[j] = max(sizes[j], w.step[j] * inverse)
+                sizes[j] = max(sizes[j], w.second_spare[j] * inverse)
         for j in range(n):
             if sizes[j] > 0:
                 columns[j] /= sqrt(sizes[j])
@@ -70,7 +70,7 @@ def equilibrate(w: Work) -> None:
     """Once for each member. The finish's iterate changes its units too."""
     if w.balanced:
         return
-    n, factors, w.balanced = w.n, w.direction, True
+    n, factors, w.balanced = w.n, w.rescaling, True
     _balance_columns(w, factors)
     rescale_quadratic(w, factors)
     for i in range(n):

@@ -4,6 +4,7 @@ from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.by_inverse import factor_by_inverse
 from lqpbench.layer.dense.kernels.cholesky import factor_packed, solve_lower, unpack
 from lqpbench.layer.dense.kernels.dense import dot
+from lqpbench.layer.dense.kernels.pool import empty_pool
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import INACTIVE
 from lqpbench.native.language import kernel
@@ -49,13 +50,6 @@ def gather_row(w: Work, target: Doubles, row: int, factor: float) -> None:
     source = w.C + row * w.n
     for j in range(w.free_count):
         target[j] = factor * source[w.free[j]]
-
-
-@kernel
-def empty_pool(w: Work) -> None:
-    w.pool_count = 0
-    for i in range(w.rows):
-        w.pool_slot[i] = -1
 
 
 @kernel

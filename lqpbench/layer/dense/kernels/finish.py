@@ -78,7 +78,7 @@ def _solves_again(w: Work, tol: float, violation: float) -> bool:
 def _settle_weak(w: Work, tol: float) -> bool:
     """So that the gradient does not depend on the way here. Go back if it spoils the solution."""
     size = w.size
-    sides, values, duals = w.kept + size, w.kept + 2 * size, w.kept + 3 * size
+    sides, values, duals = w.before_release, w.before_release + size, w.before_release + 2 * size
     for i in range(size):
         sides[i] = w.side[i]
     if not release_weak(w):

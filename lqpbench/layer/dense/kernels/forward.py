@@ -7,11 +7,11 @@ from lqpbench.layer.dense.kernels.certify import may_hide_conflict
 from lqpbench.layer.dense.kernels.dense import copy, fill
 from lqpbench.layer.dense.kernels.dual import find_sides, suits_dual_method
 from lqpbench.layer.dense.kernels.equilibrate import equilibrate, typical_curvature
-from lqpbench.layer.dense.kernels.factor import empty_pool
 from lqpbench.layer.dense.kernels.finish import finish, guess_sides
 from lqpbench.layer.dense.kernels.load import load, load_start
 from lqpbench.layer.dense.kernels.multipliers import dual_over_primal, run_multipliers
 from lqpbench.layer.dense.kernels.penalised import extend
+from lqpbench.layer.dense.kernels.pool import empty_pool
 from lqpbench.layer.dense.kernels.sharing import take_member, take_workspace
 from lqpbench.layer.dense.kernels.store import store_failure, store_solution
 from lqpbench.layer.dense.kernels.sweeps import sweep_until_settled

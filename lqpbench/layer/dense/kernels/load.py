@@ -46,15 +46,15 @@ def _scale_row(target: Doubles, row: Doubles, columns: Doubles, n: int) -> float
 @kernel
 def rescale_row(w: Work, i: int, columns: Doubles) -> float:
     """Multiply row i of C by `columns`, bring its length near 1, and return that divisor."""
-    copy(w.reduced, w.C + i * w.n, w.n)
-    return _scale_row(w.C + i * w.n, w.reduced, columns, w.n)
+    copy(w.spare_vector, w.C + i * w.n, w.n)
+    return _scale_row(w.C + i * w.n, w.spare_vector, columns, w.n)
 
 
 @kernel
 def _load_rows(job: Job, w: Work) -> bool:
     n, total = w.n, 0.0
     for i in range(w.rows):
-        row = view_row(job, w, w.reduced, i)
+        row = view_row(job, w, w.spare_vector, i)
         w.row_norm[n + i] = sqrt(dot(row, row, n))
         w.scale[n + i] = _scale_row(w.C + i * n, row, w.scale, n)
         total += w.row_norm[n + i]

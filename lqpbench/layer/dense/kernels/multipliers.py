@@ -76,8 +76,10 @@ def _newton_step(w: Work, rho: float, proximity: float) -> None:
         direction[j] = -direction[j] - w.gradient[j]
     solve_packed(w.H_packed, direction, n)
     extend(w, direction)
-    symmetric_product(w.step, w.Q, direction, n)
-    curvature = max(dot(w.step, direction, n), 0.0) + proximity * dot(direction, direction, n)
+    symmetric_product(w.second_spare, w.Q, direction, n)
+    curvature = max(dot(w.second_spare, direction, n), 0.0) + proximity * dot(
+        direction, direction, n
+    )
     length = _line_search(w, dot(w.gradient, direction, n), curvature, rho)
     add_multiple(w.point, length, direction, n)
 
@@ -126,7 +128,7 @@ def _primal_lags(w: Work, rho: float, proximity: float) -> bool:
 @kernel
 def _proved_by_change(w: Work) -> int:
     """Without a solution, the multipliers or the point move along the proof of that."""
-    n, change = w.n, w.direction
+    n, change = w.n, w.proof
     for i in range(n, w.size):
         change[i] = w.multiplier[i] - w.previous_multiplier[i]
     clean(change + n, w.rows, tuning.CHANGE_NOISE)

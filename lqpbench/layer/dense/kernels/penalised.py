@@ -4,6 +4,7 @@ from math import sqrt
 
 from lqpbench.layer.dense.kernels.cholesky import factor_packed
 from lqpbench.layer.dense.kernels.dense import add_multiple, copy, dot
+from lqpbench.layer.dense.kernels.pool import borrow_pool
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import kernel
 from lqpbench.native.lapack import add_column_products
@@ -31,10 +32,10 @@ def fold(w: Work, vector: Doubles) -> None:
 def factor_penalised(w: Work) -> bool:
     """Factor into H_packed. Rounding or a barely indefinite Q is met by raising the diagonal."""
     n, count, lift = w.n, 0, 1e-15
-    w.factor_reusable = False
+    weighted = borrow_pool(w)
     for i in range(w.rows):
         if w.penalty[n + i] > 0:
-            root, target, row = sqrt(w.penalty[n + i]), w.pool + count * n, w.C + i * n
+            root, target, row = sqrt(w.penalty[n + i]), weighted + count * n, w.C + i * n
             for j in range(n):
                 target[j] = root * row[j]
             count += 1
@@ -42,7 +43,7 @@ def factor_penalised(w: Work) -> bool:
         for i in range(n):
             copy(w.H + i * (n + 1), w.Q + i * (n + 1), n - i)
         if count:
-            add_column_products(w.H, n, w.pool, count)
+            add_column_products(w.H, n, weighted, count)
         for i in range(n):
             entry = w.H[i * (n + 1)] + w.penalty[i]
             w.H[i * (n + 1)] = abs(entry) * (1 + lift)

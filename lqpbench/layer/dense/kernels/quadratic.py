@@ -23,7 +23,7 @@ def nearest_power_of_two(value: float) -> float:
 def _scale_variables(job: Job, w: Work, start: int) -> None:
     n, diagonal, top = w.n, w.root_diagonal, 0.0
     for i in range(n):
-        diagonal[i] = view(job, w.step, job.Q, start + i * (n + 1), 1)[0] + job.ridge
+        diagonal[i] = view(job, w.second_spare, job.Q, start + i * (n + 1), 1)[0] + job.ridge
         top = max(top, diagonal[i])
     w.largest_diagonal = top
     for i in range(n):
@@ -36,7 +36,7 @@ def _scale_variables(job: Job, w: Work, start: int) -> None:
 @primitive
 def _add_columns(w: Work, rows: Doubles, first: int) -> float:
     """Complete eight columns of Q with the eight raw rows that mirror them, and sum them."""
-    n, mirrored = w.n, w.scratch
+    n, mirrored = w.n, w.spare_block + _LINE * w.n
     scales = line_at(w.scale + first)
     sums = gaps = times(0.0, scales)
     for top in range(n % _LINE - _LINE if n % _LINE else 0, first + 1, _LINE):
@@ -59,7 +59,7 @@ def load_quadratic(job: Job, w: Work) -> bool:
     n, start, checksum = w.n, w.member * job.Q_step, 0.0
     _scale_variables(job, w, start)
     lead, w.is_symmetric = n % _LINE, True
-    rows = view(job, w.H, job.Q, start, lead * n)
+    rows = view(job, w.spare_block, job.Q, start, lead * n)
     copy(w.Q, rows, lead * n)
     for i in range(lead):
         for j in range(lead):
@@ -68,7 +68,7 @@ def load_quadratic(job: Job, w: Work) -> bool:
             w.is_symmetric &= own == mirror
             checksum += w.Q[i * n + j]
     for first in range(lead, n, _LINE):
-        rows = view(job, w.H, job.Q, start + first * n, _LINE * n)
+        rows = view(job, w.spare_block, job.Q, start + first * n, _LINE * n)
         for i in range(_LINE):
             for j in range(first, n, _LINE):
                 put_line(w.Q + ((first + i) * n + j), line_at(rows + (i * n + j)))

@@ -21,11 +21,11 @@ def _descend(w: Work, H: Doubles, row_weights: Doubles) -> None:
         if row_weights[i] != 0:
             add_multiple(w.step, row_weights[i], w.C + w.working[i] * n, n)
     for j in range(w.free_count):
-        w.reduced[j] = -w.step[w.free[j]]
-    solve_packed(H, w.reduced, w.free_count)
+        w.spare_vector[j] = -w.step[w.free[j]]
+    solve_packed(H, w.spare_vector, w.free_count)
     fill(w.step, 0.0, n)
     for j in range(w.free_count):
-        w.step[w.free[j]] = w.reduced[j]
+        w.step[w.free[j]] = w.spare_vector[j]
 
 
 @kernel
@@ -34,7 +34,7 @@ def solve_step(w: Work, H: Doubles, S: Doubles) -> float:
 
     Returns the size that the step would have had without the working rows.
     """
-    n, count, weights = w.n, w.working_count, w.scratch
+    n, count, weights = w.n, w.working_count, w.spare_block
     if w.by_inverse:
         return solve_by_inverse(w)
     for i in range(count):

@@ -88,7 +88,7 @@ def _round_quadratic(w: Work) -> None:
 def _follow_moves(w: Work, first: int) -> None:
     """Bring the slope, Qx + p, up to date with the moves of the line that begins at `first`."""
     width, moves, slope, count = _width(w), _row(w, _MOVE), _row(w, _SLOPE), 0
-    starts, falls = w.order, w.scratch
+    starts, falls = w.spare_indices, w.spare_block
     for j in range(first, min(first + _LINE, w.n)):
         starts[count], falls[count] = j - first, -moves[j]
         count += moves[j] != 0
@@ -148,7 +148,7 @@ def _set_step_lengths(w: Work) -> None:
             lengths[j] += penalty * row[j] * row[j]
     for j in range(n):
         lengths[j] = _RELAXATION / lengths[j]
-    later = w.scratch
+    later = w.spare_block
     fill(later, 0.0, _LINE)
     fill(later + _LINE, 1.0, _LINE)
     for first in range(0, n, _LINE):

@@ -39,8 +39,8 @@ _INFEASIBLE, _UNBOUNDED = int(Status.INFEASIBLE), int(Status.UNBOUNDED)
 
 @kernel
 def measure_unmet(w: Work) -> int:
-    """Put in `shifted` the error of each equation that is left out and unmet, and count them."""
-    n, errors, count, most = w.n, w.shifted, 0, most_terms(w)
+    """Put in `unmet` the error of each equation that is left out and unmet, and count them."""
+    n, errors, count, most = w.n, w.unmet, 0, most_terms(w)
     for i in range(w.size):
         errors[i] = 0.0
         if i < n and w.side[i] == INACTIVE:
@@ -60,7 +60,7 @@ def measure_unmet(w: Work) -> int:
 
 @kernel
 def _find_mix(w: Work, row: int) -> None:
-    n, mix = w.n, w.direction
+    n, mix = w.n, w.proof
     fill(mix, 0.0, w.size)
     fill(w.row_excess, 0.0, w.working_count)
     mix[row] = 1.0 if w.value[row] > w.upper[row] else -1.0
@@ -80,9 +80,9 @@ def _find_mix(w: Work, row: int) -> None:
 @kernel
 def _first_to_release(w: Work, share: float) -> int:
     """The index whose multiplier the mix takes to zero first, of those above `share`; or -1."""
-    first, earliest, noise = -1, inf, share * largest(w.direction, w.size)
+    first, earliest, noise = -1, inf, share * largest(w.proof, w.size)
     for i in range(w.size):
-        fall = -w.side[i] * w.direction[i]
+        fall = -w.side[i] * w.proof[i]
         if fall > noise and w.lower[i] < w.upper[i] and w.side[i] * w.dual[i] < earliest * fall:
             first, earliest = i, w.side[i] * w.dual[i] / fall
     return first
@@ -91,7 +91,7 @@ def _first_to_release(w: Work, share: float) -> int:
 @kernel
 def _excuse_row(w: Work, row: int, miss: float, size: float) -> None:
     """No row may borrow another's size, so what this one cannot bear is moved to the others."""
-    n, mix, own = w.n, w.direction, abs(w.upper[row]) + w.terms[row]
+    n, mix, own = w.n, w.proof, abs(w.upper[row]) + w.terms[row]
     w.excused[row] = min(size, own) + tuning.TINY
     if miss <= w.conflict_tol * own:
         return
@@ -110,7 +110,7 @@ def _excuse_row(w: Work, row: int, miss: float, size: float) -> None:
 
 @kernel
 def _examine_row(w: Work, row: int) -> int:
-    n, mix, miss = w.n, w.direction, abs(w.value[row] - w.upper[row])
+    n, mix, miss = w.n, w.proof, abs(w.value[row] - w.upper[row])
     if row >= n + w.m and w.value[row] < w.upper[row]:
         w.side[row] = INACTIVE
         return MOVED
@@ -150,7 +150,7 @@ def _examine_row(w: Work, row: int) -> int:
 
 @kernel
 def _find_ray(w: Work, variable: int) -> None:
-    n, ray = w.n, w.direction
+    n, ray = w.n, w.proof
     fill(ray, 0.0, n)
     ray[variable] = -1.0 if w.gradient[variable] > 0 else 1.0
     for _ in range(tuning.PROJECTIONS):
@@ -167,7 +167,7 @@ def _find_ray(w: Work, variable: int) -> None:
 @kernel
 def _distance(w: Work, i: int) -> float:
     """How far along the ray the inactive index i lets x go."""
-    motion = w.direction[i]
+    motion = w.proof[i]
     if motion == 0 or w.side[i] != INACTIVE:
         return inf
     return max(((w.upper[i] if motion > 0 else w.lower[i]) - w.value[i]) / motion, 0.0)
@@ -176,7 +176,7 @@ def _distance(w: Work, i: int) -> float:
 @kernel
 def _excuse_variable(w: Work, variable: int, slope: float, size: float) -> None:
     """No variable may borrow another's size, so what this one cannot bear is moved to others."""
-    n, ray, own = w.n, w.direction, gradient_terms(w, variable)
+    n, ray, own = w.n, w.proof, gradient_terms(w, variable)
     w.excused[variable] = min(size, own) + tuning.TINY
     if slope <= w.conflict_tol * own:
         return
@@ -193,7 +193,7 @@ def _excuse_variable(w: Work, variable: int, slope: float, size: float) -> None:
 
 @kernel
 def _examine_variable(w: Work, variable: int) -> int:
-    n, ray, slope = w.n, w.direction, abs(w.gradient[variable])
+    n, ray, slope = w.n, w.proof, abs(w.gradient[variable])
     _find_ray(w, variable)
     curvature, first, distance = ray_curvature(w), -1, inf
     for i in range(w.size):
@@ -239,9 +239,9 @@ def _examine_variable(w: Work, variable: int) -> int:
 def examine_unmet(w: Work) -> int:
     """The worst first, and rows before variables. MET if rounding explains them all."""
     while measure_unmet(w):
-        worst, start = 0, w.n if largest(w.shifted + w.n, w.rows) > 0 else 0
+        worst, start = 0, w.n if largest(w.unmet + w.n, w.rows) > 0 else 0
         for i in range(start, w.size):
-            if i == start or w.shifted[i] > w.shifted[worst]:
+            if i == start or w.unmet[i] > w.unmet[worst]:
                 worst = i
         outcome = _examine_row(w, worst) if start else _examine_variable(w, worst)
         if outcome != MET:

@@ -35,13 +35,13 @@ def release_weak(w: Work) -> bool:
     count, changed, last_row = 0, False, -1
     for i in range(w.size):
         if w.margin[i] <= tuning.VANISHING:
-            w.order[count], count, last_row = i, count + 1, i - w.n
+            w.spare_indices[count], count, last_row = i, count + 1, i - w.n
     near = tuning.SINGLE_ROUNDING if w.single else tuning.VANISHING
     for k in range(count):
-        i, side = w.order[k], INACTIVE
-        mark = w.scratch[k] = _fingerprint(w, i) if count > 1 and last_row >= 0 else 0.0
+        i, side = w.spare_indices[k], INACTIVE
+        mark = w.spare_block[k] = _fingerprint(w, i) if count > 1 and last_row >= 0 else 0.0
         for earlier in range(k if i >= w.n and mark != 0 else 0):
-            if abs(mark + w.scratch[earlier]) <= near:
+            if abs(mark + w.spare_block[earlier]) <= near:
                 side = AT_UPPER
         changed |= side != w.side[i]
         w.side[i] = side
