@@ -7,9 +7,7 @@ right. It is held where the forward pass holds (x, y), in the same scaled units.
 from lqpbench.layer import record as columns
 from lqpbench.layer import tuning
 from lqpbench.layer.dense.job import NOT_KEPT, Job
-from lqpbench.layer.dense.kernels.by_inverse import factor_by_inverse
-from lqpbench.layer.dense.kernels.degenerate import factor_listed
-from lqpbench.layer.dense.kernels.dense import (
+from lqpbench.layer.dense.kernels.algebra.vectors import (
     add_multiple,
     copy,
     dot_and_add,
@@ -17,11 +15,13 @@ from lqpbench.layer.dense.kernels.dense import (
     largest,
     symmetric_product,
 )
-from lqpbench.layer.dense.kernels.quadratic import load_quadratic, rescale_quadratic
-from lqpbench.layer.dense.kernels.reduced import newton_step
+from lqpbench.layer.dense.kernels.data.quadratic import load_quadratic, rescale_quadratic
+from lqpbench.layer.dense.kernels.data.store import record_of
+from lqpbench.layer.dense.kernels.data.transfer import read, view, view_row, write
 from lqpbench.layer.dense.kernels.sharing import take_member, take_workspace
-from lqpbench.layer.dense.kernels.store import record_of
-from lqpbench.layer.dense.kernels.transfer import read, view, view_row, write
+from lqpbench.layer.dense.kernels.systems.by_inverse import factor_by_inverse
+from lqpbench.layer.dense.kernels.systems.degenerate import factor_listed
+from lqpbench.layer.dense.kernels.systems.reduced import newton_step
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
 from lqpbench.native.language import (

@@ -2,19 +2,19 @@
 
 from lqpbench.layer import tuning
 from lqpbench.layer.dense.job import Job
-from lqpbench.layer.dense.kernels.admm import run_admm
-from lqpbench.layer.dense.kernels.certify import may_hide_conflict
-from lqpbench.layer.dense.kernels.dense import copy, fill
-from lqpbench.layer.dense.kernels.dual import find_sides, suits_dual_method
-from lqpbench.layer.dense.kernels.equilibrate import equilibrate, typical_curvature
-from lqpbench.layer.dense.kernels.finish import finish, guess_sides
-from lqpbench.layer.dense.kernels.load import load, load_start
-from lqpbench.layer.dense.kernels.multipliers import dual_over_primal, run_multipliers
-from lqpbench.layer.dense.kernels.penalised import extend
-from lqpbench.layer.dense.kernels.pool import empty_pool
+from lqpbench.layer.dense.kernels.algebra.vectors import copy, fill
+from lqpbench.layer.dense.kernels.data.equilibrate import equilibrate, typical_curvature
+from lqpbench.layer.dense.kernels.data.load import load, load_start
+from lqpbench.layer.dense.kernels.data.store import store_failure, store_solution
+from lqpbench.layer.dense.kernels.finishing.certify import may_hide_conflict
+from lqpbench.layer.dense.kernels.finishing.finish import finish, guess_sides
+from lqpbench.layer.dense.kernels.identify.admm import run_admm
+from lqpbench.layer.dense.kernels.identify.dual import find_sides, suits_dual_method
+from lqpbench.layer.dense.kernels.identify.multipliers import dual_over_primal, run_multipliers
+from lqpbench.layer.dense.kernels.identify.penalised import extend
+from lqpbench.layer.dense.kernels.identify.sweeps import sweep_until_settled
 from lqpbench.layer.dense.kernels.sharing import take_member, take_workspace
-from lqpbench.layer.dense.kernels.store import store_failure, store_solution
-from lqpbench.layer.dense.kernels.sweeps import sweep_until_settled
+from lqpbench.layer.dense.kernels.systems.pool import empty_pool
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import is_given, kernel
 from lqpbench.qp.status import Method, Status

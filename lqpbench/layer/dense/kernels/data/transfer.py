@@ -1,7 +1,7 @@
 """Moving numbers between the caller's tensors, of either precision, and float64 buffers."""
 
 from lqpbench.layer.dense.job import Job
-from lqpbench.layer.dense.kernels.dense import copy
+from lqpbench.layer.dense.kernels.algebra.vectors import copy
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import as_singles, kernel, primitive
 from lqpbench.native.structs import Doubles

@@ -7,7 +7,7 @@ their rows of Q, from a copy in float32.
 """
 
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.kernels.dense import copy, dot, fill, largest
+from lqpbench.layer.dense.kernels.algebra.vectors import copy, dot, fill, largest
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel, primitive

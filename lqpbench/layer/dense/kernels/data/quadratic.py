@@ -3,8 +3,8 @@
 from math import isfinite, sqrt
 
 from lqpbench.layer.dense.job import Job
-from lqpbench.layer.dense.kernels.dense import copy
-from lqpbench.layer.dense.kernels.transfer import view
+from lqpbench.layer.dense.kernels.algebra.vectors import copy
+from lqpbench.layer.dense.kernels.data.transfer import view
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import kernel, power_of_two_below, primitive
 from lqpbench.native.lines import less, line_at, product, put_line, times, total, transpose_block

@@ -2,9 +2,9 @@
 
 from math import sqrt
 
-from lqpbench.layer.dense.kernels.dense import add_multiple, copy, dot
-from lqpbench.layer.dense.kernels.panels import panel_add, panel_dots
-from lqpbench.layer.dense.kernels.strips import factor_in_double, strip_start
+from lqpbench.layer.dense.kernels.algebra.panels import panel_add, panel_dots
+from lqpbench.layer.dense.kernels.algebra.strips import factor_in_double, strip_start
+from lqpbench.layer.dense.kernels.algebra.vectors import add_multiple, copy, dot
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import four_doubles, kernel
 from lqpbench.native.lines import copy_line, line_length

@@ -5,15 +5,15 @@ the smaller matrix when most variables are free. M is in the caller's units.
 """
 
 from lqpbench.layer.dense import costs
-from lqpbench.layer.dense.kernels.cholesky import factor_packed, solve_packed
-from lqpbench.layer.dense.kernels.dense import (
+from lqpbench.layer.dense.kernels.algebra.cholesky import factor_packed, solve_packed
+from lqpbench.layer.dense.kernels.algebra.vectors import (
     add_multiple,
     dot,
     fill,
     largest,
     symmetric_product,
 )
-from lqpbench.layer.dense.kernels.pool import borrow_pool
+from lqpbench.layer.dense.kernels.systems.pool import borrow_pool
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import doubles_at, kernel, primitive
 from lqpbench.native.structs import Doubles

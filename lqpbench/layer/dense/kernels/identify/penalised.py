@@ -2,9 +2,9 @@
 
 from math import sqrt
 
-from lqpbench.layer.dense.kernels.cholesky import factor_packed
-from lqpbench.layer.dense.kernels.dense import add_multiple, copy, dot
-from lqpbench.layer.dense.kernels.pool import borrow_pool
+from lqpbench.layer.dense.kernels.algebra.cholesky import factor_packed
+from lqpbench.layer.dense.kernels.algebra.vectors import add_multiple, copy, dot
+from lqpbench.layer.dense.kernels.systems.pool import borrow_pool
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import kernel
 from lqpbench.native.lapack import add_column_products

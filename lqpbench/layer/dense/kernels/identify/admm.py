@@ -6,11 +6,16 @@ Its job is to find the active set, so it runs in short rounds with the finish be
 from math import inf, sqrt
 
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.kernels.anderson import advance, forget
-from lqpbench.layer.dense.kernels.cholesky import solve_packed
-from lqpbench.layer.dense.kernels.dense import add_multiple, copy, largest, symmetric_product
-from lqpbench.layer.dense.kernels.finish import finish
-from lqpbench.layer.dense.kernels.penalised import extend, factor_penalised, fold
+from lqpbench.layer.dense.kernels.algebra.cholesky import solve_packed
+from lqpbench.layer.dense.kernels.algebra.vectors import (
+    add_multiple,
+    copy,
+    largest,
+    symmetric_product,
+)
+from lqpbench.layer.dense.kernels.finishing.finish import finish
+from lqpbench.layer.dense.kernels.identify.anderson import advance, forget
+from lqpbench.layer.dense.kernels.identify.penalised import extend, factor_penalised, fold
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel

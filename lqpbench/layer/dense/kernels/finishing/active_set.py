@@ -3,16 +3,20 @@
 from math import inf
 
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.kernels.degenerate import (
+from lqpbench.layer.dense.kernels.algebra.vectors import copy, dot, fill
+from lqpbench.layer.dense.kernels.data.equilibrate import equilibrate
+from lqpbench.layer.dense.kernels.finishing.residuals import (
+    active_bound,
+    evaluate,
+    evaluate_gradient,
+)
+from lqpbench.layer.dense.kernels.systems.degenerate import (
     drop_dependent_rows,
     factor_augmented,
     factor_listed,
 )
-from lqpbench.layer.dense.kernels.dense import copy, dot, fill
-from lqpbench.layer.dense.kernels.equilibrate import equilibrate
-from lqpbench.layer.dense.kernels.factor import factor_regular
-from lqpbench.layer.dense.kernels.reduced import newton_step
-from lqpbench.layer.dense.kernels.residuals import active_bound, evaluate, evaluate_gradient
+from lqpbench.layer.dense.kernels.systems.factor import factor_regular
+from lqpbench.layer.dense.kernels.systems.reduced import newton_step
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import INACTIVE
 from lqpbench.native.language import kernel, primitive

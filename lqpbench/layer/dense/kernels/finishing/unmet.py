@@ -8,16 +8,7 @@ move, rank that was overlooked, or that there is no solution.
 from math import inf
 
 from lqpbench.layer import certificate, tuning
-from lqpbench.layer.dense.kernels.certificates import (
-    clean,
-    complete_mix,
-    complete_ray,
-    proves_descent_ray,
-    proves_infeasible,
-    ray_curvature,
-)
-from lqpbench.layer.dense.kernels.certify import most_terms
-from lqpbench.layer.dense.kernels.dense import (
+from lqpbench.layer.dense.kernels.algebra.vectors import (
     absolute_dot,
     add_multiple,
     dot,
@@ -25,8 +16,21 @@ from lqpbench.layer.dense.kernels.dense import (
     largest,
     symmetric_product,
 )
-from lqpbench.layer.dense.kernels.reduced import newton_step, solve_step
-from lqpbench.layer.dense.kernels.residuals import evaluate, evaluate_gradient, gradient_terms
+from lqpbench.layer.dense.kernels.finishing.certificates import (
+    clean,
+    complete_mix,
+    complete_ray,
+    proves_descent_ray,
+    proves_infeasible,
+    ray_curvature,
+)
+from lqpbench.layer.dense.kernels.finishing.certify import most_terms
+from lqpbench.layer.dense.kernels.finishing.residuals import (
+    evaluate,
+    evaluate_gradient,
+    gradient_terms,
+)
+from lqpbench.layer.dense.kernels.systems.reduced import newton_step, solve_step
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel

@@ -7,18 +7,22 @@ line search. Every step lowers the augmented Lagrangian, so it converges where t
 from math import inf
 
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.kernels.admm import finish_from_multipliers
-from lqpbench.layer.dense.kernels.certificates import clean, proves_descent_ray, proves_infeasible
-from lqpbench.layer.dense.kernels.cholesky import solve_packed
-from lqpbench.layer.dense.kernels.dense import (
+from lqpbench.layer.dense.kernels.algebra.cholesky import solve_packed
+from lqpbench.layer.dense.kernels.algebra.vectors import (
     add_multiple,
     copy,
     dot,
     largest,
     symmetric_product,
 )
-from lqpbench.layer.dense.kernels.equilibrate import typical_curvature
-from lqpbench.layer.dense.kernels.penalised import extend, factor_penalised, fold
+from lqpbench.layer.dense.kernels.data.equilibrate import typical_curvature
+from lqpbench.layer.dense.kernels.finishing.certificates import (
+    clean,
+    proves_descent_ray,
+    proves_infeasible,
+)
+from lqpbench.layer.dense.kernels.identify.admm import finish_from_multipliers
+from lqpbench.layer.dense.kernels.identify.penalised import extend, factor_penalised, fold
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel

@@ -3,7 +3,13 @@
 from math import inf
 
 from lqpbench.layer import certificate
-from lqpbench.layer.dense.kernels.dense import absolute_dot, dot, fill, largest, symmetric_product
+from lqpbench.layer.dense.kernels.algebra.vectors import (
+    absolute_dot,
+    dot,
+    fill,
+    largest,
+    symmetric_product,
+)
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import kernel, primitive
 from lqpbench.native.structs import Doubles

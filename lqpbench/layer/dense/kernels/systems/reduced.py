@@ -4,9 +4,9 @@ With H = Q + a C'C on the free variables and S = C H^-1 C' on the working rows, 
 augmentation, both the finish and the backward pass need only triangular solves.
 """
 
-from lqpbench.layer.dense.kernels.by_inverse import solve_by_inverse
-from lqpbench.layer.dense.kernels.cholesky import solve_packed
-from lqpbench.layer.dense.kernels.dense import add_multiple, copy, dot, fill, largest
+from lqpbench.layer.dense.kernels.algebra.cholesky import solve_packed
+from lqpbench.layer.dense.kernels.algebra.vectors import add_multiple, copy, dot, fill, largest
+from lqpbench.layer.dense.kernels.systems.by_inverse import solve_by_inverse
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import kernel
 from lqpbench.native.structs import Doubles

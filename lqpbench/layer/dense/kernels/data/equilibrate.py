@@ -3,10 +3,10 @@
 from math import exp, inf, log, sqrt
 
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.kernels.centring import centre_columns, has_wild_units
-from lqpbench.layer.dense.kernels.dense import dot, largest
-from lqpbench.layer.dense.kernels.load import rescale_row, scale_bounds
-from lqpbench.layer.dense.kernels.quadratic import nearest_power_of_two, rescale_quadratic
+from lqpbench.layer.dense.kernels.algebra.vectors import dot, largest
+from lqpbench.layer.dense.kernels.data.centring import centre_columns, has_wild_units
+from lqpbench.layer.dense.kernels.data.load import rescale_row, scale_bounds
+from lqpbench.layer.dense.kernels.data.quadratic import nearest_power_of_two, rescale_quadratic
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import kernel
 from lqpbench.native.structs import Doubles

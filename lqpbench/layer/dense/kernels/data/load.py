@@ -7,11 +7,11 @@ from math import inf, isfinite, sqrt
 
 from lqpbench.layer import certificate, tuning
 from lqpbench.layer.dense.job import Job
-from lqpbench.layer.dense.kernels.certify import row_residual
-from lqpbench.layer.dense.kernels.convexity import clear_noise_rows, is_convex
-from lqpbench.layer.dense.kernels.dense import copy, dot, fill
-from lqpbench.layer.dense.kernels.quadratic import load_quadratic, nearest_power_of_two
-from lqpbench.layer.dense.kernels.transfer import read, read_limits, view_row
+from lqpbench.layer.dense.kernels.algebra.vectors import copy, dot, fill
+from lqpbench.layer.dense.kernels.data.convexity import clear_noise_rows, is_convex
+from lqpbench.layer.dense.kernels.data.quadratic import load_quadratic, nearest_power_of_two
+from lqpbench.layer.dense.kernels.data.transfer import read, read_limits, view_row
+from lqpbench.layer.dense.kernels.finishing.certify import row_residual
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import is_given, kernel, primitive
 from lqpbench.native.structs import Doubles

@@ -7,7 +7,12 @@ those, so that noise in a zero moves no index.
 from math import inf, isfinite
 
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.kernels.dense import absolute_dot, fill, largest, symmetric_product
+from lqpbench.layer.dense.kernels.algebra.vectors import (
+    absolute_dot,
+    fill,
+    largest,
+    symmetric_product,
+)
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, INACTIVE
 from lqpbench.native.language import kernel, primitive

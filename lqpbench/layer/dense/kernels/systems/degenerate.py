@@ -7,15 +7,15 @@ objective is flat leaves the free variables and keeps its value.
 from math import sqrt
 
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.kernels.cholesky import factor_packed
-from lqpbench.layer.dense.kernels.dense import dot, fill, largest
-from lqpbench.layer.dense.kernels.factor import (
+from lqpbench.layer.dense.kernels.algebra.cholesky import factor_packed
+from lqpbench.layer.dense.kernels.algebra.vectors import dot, fill, largest
+from lqpbench.layer.dense.kernels.systems.factor import (
     gather_quadratic,
     gather_row,
     gather_schur,
     list_unknowns,
 )
-from lqpbench.layer.dense.kernels.pool import borrow_pool, empty_pool
+from lqpbench.layer.dense.kernels.systems.pool import borrow_pool, empty_pool
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.native.language import kernel
 from lqpbench.native.lapack import add_column_products, pivoted_cholesky, pivoted_qr, plain_qr

@@ -4,8 +4,12 @@ the caller's own data."""
 from math import inf
 
 from lqpbench.layer import certificate, tuning
-from lqpbench.layer.dense.kernels.dense import copy, largest
-from lqpbench.layer.dense.kernels.residuals import evaluate, gradient_terms, leaves_some_out
+from lqpbench.layer.dense.kernels.algebra.vectors import copy, largest
+from lqpbench.layer.dense.kernels.finishing.residuals import (
+    evaluate,
+    gradient_terms,
+    leaves_some_out,
+)
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import INACTIVE
 from lqpbench.native.language import kernel, primitive

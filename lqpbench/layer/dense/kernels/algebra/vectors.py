@@ -1,6 +1,6 @@
 """Vector operations, and the product with a symmetric matrix."""
 
-from lqpbench.layer.dense.kernels.panels import panel_add, panel_dots
+from lqpbench.layer.dense.kernels.algebra.panels import panel_add, panel_dots
 from lqpbench.native.language import bits_of, four_doubles, from_bits, kernel, primitive
 from lqpbench.native.structs import Doubles
 

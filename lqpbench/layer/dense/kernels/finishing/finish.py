@@ -1,19 +1,19 @@
 """The finish: solve exactly on an active set, move the indices that are wrong, and repeat."""
 
 from lqpbench.layer import tuning
-from lqpbench.layer.dense.kernels.active_set import solve_active_set
-from lqpbench.layer.dense.kernels.certify import certify
-from lqpbench.layer.dense.kernels.degenerate import drop_dependent_rows, factor_augmented
-from lqpbench.layer.dense.kernels.penalised import extend
-from lqpbench.layer.dense.kernels.residuals import leaves_some_out
-from lqpbench.layer.dense.kernels.unmet import (
+from lqpbench.layer.dense.kernels.finishing.active_set import solve_active_set
+from lqpbench.layer.dense.kernels.finishing.certify import certify
+from lqpbench.layer.dense.kernels.finishing.residuals import leaves_some_out
+from lqpbench.layer.dense.kernels.finishing.unmet import (
     AGAIN,
     MET,
     PROVED,
     examine_unmet,
     measure_unmet,
 )
-from lqpbench.layer.dense.kernels.weak import release_weak
+from lqpbench.layer.dense.kernels.finishing.weak import release_weak
+from lqpbench.layer.dense.kernels.identify.penalised import extend
+from lqpbench.layer.dense.kernels.systems.degenerate import drop_dependent_rows, factor_augmented
 from lqpbench.layer.dense.workspace import Work
 from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel, primitive

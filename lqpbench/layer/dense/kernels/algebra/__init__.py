@@ -1,0 +1,1 @@
+"""Vectors, symmetric products and Cholesky's method."""

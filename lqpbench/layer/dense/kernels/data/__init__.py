@@ -1,0 +1,1 @@
+"""Reading a member, checking and scaling it, and writing its answer."""

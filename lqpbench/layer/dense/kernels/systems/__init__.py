@@ -1,0 +1,1 @@
+"""Factoring and solving the KKT system of an active set."""
