@@ -7,7 +7,8 @@ import torch
 
 from lqpbench import solve_qp
 from lqpbench.layer.dense import engine, workspace
-from tests.layer.awkward import awkward
+from lqpbench.qp.problem import QP
+from tests.layer.awkward.survey import draw
 
 FENCE = 256
 
@@ -52,5 +53,5 @@ def fenced(monkeypatch):
 
 def test_nothing_is_overrun_or_read_before_it_is_written(fenced):
     for seed in range(150):
-        qp = awkward(seed).qp
+        qp = QP(**draw(seed)[1].tensors())
         torch.testing.assert_close(fenced(qp, 255), fenced(qp, 0), rtol=0, atol=0)

@@ -11,7 +11,8 @@ from lqpbench.bench.measuring.saved import saved_bytes
 from lqpbench.layer.dense import engine
 from lqpbench.native import buffers
 from lqpbench.problems.generators import paper, shared_q
-from tests.layer.awkward import awkward
+from lqpbench.qp.problem import QP
+from tests.layer.awkward.mixed import natural
 
 recycles = pytest.mark.skipif(not hasattr(mmap, "MADV_HUGEPAGE"), reason="needs Linux")
 
@@ -74,7 +75,8 @@ def test_factoring_again_gives_the_same_gradients(monkeypatch):
         return qp._replace(p=torch.stack([qp.p, -qp.p, qp.p / 3]))
 
     methods = set()
-    cases = [(with_three_costs(awkward(seed).natural), {}) for seed in range(100)]
+    drawn = (natural(np.random.default_rng(seed)) for seed in range(100))
+    cases = [(with_three_costs(QP(**case.tensors())), {}) for case in drawn]
     cases += [(shared_q(70, 4, 0), {"ridge": 0.1}), (shared_q(9, 4, 0), {"max_iter": 1})]
     kept = [gradients(qp, **settings) for qp, settings in cases]
     monkeypatch.setattr(engine, "_MOST_BYTES_FOR_SHARED_Q", 0)

@@ -4,6 +4,7 @@ import pickle
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import psutil
 import pytest
 import threadpoolctl
@@ -14,7 +15,8 @@ from torch.utils._pytree import tree_leaves
 
 from lqpbench import Method, QPLayer, Status, solve_qp
 from lqpbench.problems.generators import paper
-from tests.layer.awkward import awkward
+from lqpbench.qp.problem import QP
+from tests.layer.awkward.mixed import mixed
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -136,9 +138,9 @@ class _Devices(TorchDispatchMode):
 
 def test_no_tensor_is_made_on_the_default_device(engine):
     """With the default device elsewhere, any tensor that does not follow the inputs shows."""
-    pool = [awkward(seed) for seed in range(60)]
-    failing = {each.status: each.qp for each in pool[::-1] if each.status != Status.SOLVED}
-    problems, methods = [problem.qp for problem in pool[:4]] + list(failing.values()), set()
+    pool = [mixed(np.random.default_rng(seed)) for seed in range(60)]
+    failing = {each.status: each for each in pool[::-1] if each.status != Status.SOLVED}
+    problems, methods = [QP(**case.tensors()) for case in (*pool[:4], *failing.values())], set()
     for qp in problems:
         for leaf in qp.present().values():
             leaf.requires_grad_()

@@ -143,7 +143,7 @@ def finish(w: Work, patience: int) -> bool:
         stalled = 0 if unmet + wrong < fewest else stalled + 1
         fewest = min(fewest, unmet + wrong)
         if unmet + wrong == 0 or stalled > patience or w.iterations >= w.max_iter:
-            settles = w.lenient or w.iterations >= w.max_iter
+            settles = w.lenient != 0 or w.iterations >= w.max_iter
             return settles and outcome == MET and _accept(w, w.tol)
         if outcome == MET:
             _move_wrong_indices(w, stalled > tuning.GUESS_PATIENCE)
