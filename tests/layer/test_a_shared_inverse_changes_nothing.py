@@ -54,6 +54,18 @@ def test_answers_and_gradients_agree(change, room_for_factors, monkeypatch):
     torch.testing.assert_close(found, outcome(qp, ridge=1e-5, apart=True), rtol=1e-9, atol=1e-9)
 
 
+def test_float32_with_an_expanded_q_and_number_bounds():
+    qp = shared_q(N, BATCH, 0)
+    Q, p, A, b = (each.float() for each in (qp.Q, qp.p.requires_grad_(), qp.A, qp.b))
+    found, expected = (
+        solve_qp(each, p, A=A, b=b, lb=-1.5, ub=2).z
+        for each in (Q.expand(BATCH, N, N), Q.repeat(BATCH, 1, 1))
+    )
+    assert inverse._last[0].inverse is not None
+    gradients = [torch.autograd.grad(z.sin().sum(), p) for z in (found, expected)]
+    torch.testing.assert_close((found, gradients[0]), (expected, gradients[1]))
+
+
 def test_the_inverse_follows_the_values_of_q_and_ends_with_it():
     qp = shared_q(N, BATCH, 0)
     solve_qp(*qp)

@@ -7,6 +7,7 @@ import torch
 
 from lqpbench import solve_qp
 from lqpbench.layer.dense import engine, workspace
+from lqpbench.problems.generators import inequality, paper, shared_q
 from lqpbench.qp.problem import QP
 from tests.layer.awkward.survey import draw
 
@@ -55,3 +56,12 @@ def test_nothing_is_overrun_or_read_before_it_is_written(fenced):
     for seed in range(150):
         qp = QP(**draw(seed)[1].tensors())
         torch.testing.assert_close(fenced(qp, 255), fenced(qp, 0), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("generator", "n", "batch"),
+    [(paper, 43, 2), (paper, 64, 2), (inequality, 21, 2), (shared_q, 301, 40)],
+)
+def test_nor_by_the_sweeps_the_dual_method_or_a_shared_inverse(fenced, generator, n, batch):
+    qp = generator(n, batch, 0)
+    torch.testing.assert_close(fenced(qp, 255), fenced(qp, 0), rtol=0, atol=0)
