@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from lqpbench import Status, solve_qp
-from tests.layer.awkward import mixed, whole_numbers
+from tests.layer.awkward import applied, mixed, whole_numbers
 from tests.layer.awkward.case import in_powers_of_two, make_case
 from tests.layer.awkward.judge import fault
 from tests.layer.awkward.survey import draw, survey
@@ -90,3 +90,17 @@ def test_large_unrelated_numbers_excuse_nothing(engine, tensor):
     saddle = solve_qp(tensor([1e8, -1]).diag(), tensor([0, 0]), lb=-1, ub=1, **settings)
     assert saddle.status == Status.NONCONVEX
     assert solve_qp(torch.eye(1), -torch.ones(1), ub=1e100, **settings).z == 1
+
+
+@pytest.mark.parametrize("family", [applied.big_m, applied.saturated_softmax, applied.offset_svm])
+def test_members_of_a_batch_take_their_own_paths(way, family):
+    cases = [family(np.random.default_rng(seed)) for seed in range(150)]
+    kinds = [[(array.shape, array.dtype) for array in case.arrays.values()] for case in cases]
+    usual = max(kinds, key=kinds.count)
+    alike = [case for case, kind in zip(cases, kinds, strict=True) if kind == usual]
+    batch = {name: torch.stack([c.tensors()[name] for c in alike]) for name in alike[0].arrays}
+    solution = solve_qp(**batch, on_failure="mask", **way)
+    for i, case in enumerate(alike):
+        own = {name: t[i] for name, t in vars(solution).items() if isinstance(t, torch.Tensor)}
+        assert own["status"] == case.status
+        assert fault(case, replace(solution, **own)) is None

@@ -1,9 +1,12 @@
 """Data that are singular, dependent or consistent but for their rounding."""
 
+import numpy as np
 import pytest
 import torch
 
 from lqpbench import Status, solve_qp
+from tests.layer.awkward.applied import rounded_rows
+from tests.layer.awkward.judge import fault
 
 
 @pytest.fixture
@@ -116,3 +119,9 @@ def test_nearly_parallel_equalities_meet_far_away(way, tensor, gap, create_graph
     assert z.tolist() == pytest.approx([-1 / gap, 1 / gap, -1], rel=1e-6)
     (gradient,) = torch.autograd.grad(z[1], b, create_graph=create_graph)
     assert gradient.tolist() == pytest.approx([-1 / gap, 1 / gap], rel=1e-6)
+
+
+def test_a_typed_repeat_of_a_row_with_a_small_limit_is_no_conflict(way):
+    """The limit is 0.002, so the eighth decimal is more than 1e-7 of it. The box is tight."""
+    case = rounded_rows(np.random.default_rng(13307))
+    assert fault(case, solve_qp(**case.tensors(), **way)) is None

@@ -12,6 +12,7 @@ from lqpbench.layer.batched.members import Members
 from lqpbench.layer.batched.residuals import (
     active_bounds,
     equation_errors,
+    evaluate,
     measure,
     row_excess,
     unknowns,
@@ -72,7 +73,8 @@ def _factor(members: Members, trial: Trial, safe: float = 0, is_regular: bool = 
 def _refine(members: Members, trial: Trial) -> Trial:
     """After `_factor`, take Newton steps while they help."""
     going = trial.error == 0
-    trial = measure(members, trial)._replace(error=torch.full_like(trial.error, torch.inf))
+    trial = evaluate(members, trial) if going.all() else measure(members, trial)
+    trial = trial._replace(error=torch.full_like(trial.error, torch.inf))
     for _ in range(tuning.REFINEMENTS):
         if not going.any():
             break

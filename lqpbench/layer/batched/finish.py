@@ -91,7 +91,8 @@ def _round(
     results.decide(search.place[trial.outcome[:, 0] == DESCENT_RAY], Status.UNBOUNDED)
     met = solvable & (trial.outcome == MET)
     unmet = torch.where(examined & met, 0, unmet)
-    wrong = torch.where(met, _count(_is_wrong(members, trial)), wrong)
+    if (examined & met).any():
+        wrong = torch.where(met, _count(_is_wrong(members, trial)), wrong)
 
     ready = met & (unmet == 0) & ((wrong == 0) | ~trial.floor)
     _enter(results, members, trial, search.place, ready, min(results.tol, tuning.GOAL), method)
@@ -153,8 +154,7 @@ def _enter(
     method: Method,
 ) -> None:
     """Those of the chosen members that are still open and pass."""
-    chosen = chosen[:, 0] & (results.status(place) == Status.MAX_ITER)
-    if not chosen.any():
+    if not chosen.any() or not (chosen := chosen[:, 0] & results.is_open(place)).any():
         return
     members, place = take(members, chosen), place[chosen]
     trial = certify(members, take(trial, chosen), tol)

@@ -80,7 +80,8 @@ def take(group: _Group, mask: Tensor) -> _Group:
     """The masked members of a named tuple of tensors. Shared tensors stay shared."""
     if mask.all():
         return group
-    return type(group)(*(t[mask] if len(t) == len(mask) else t for t in group))
+    index, count = mask.nonzero()[:, 0], len(mask)
+    return type(group)(*(t.index_select(0, index) if t.shape[0] == count else t for t in group))
 
 
 def load(flat: QP, count: int, settings: Settings) -> tuple[Members, Tensor]:

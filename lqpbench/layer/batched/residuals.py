@@ -45,23 +45,29 @@ def gradient_terms(members: Members, trial: Trial) -> Tensor:
     return trial.terms[:, : members.n] - trial.curvature.abs() + spread
 
 
+def evaluate(members: Members, trial: Trial) -> Trial:
+    """Set what a Newton step needs: the duals, the gradient and Kz."""
+    n, scale, curvature = members.n, members.scale, times(trial.z, members.Q)
+    slope = inner(curvature.abs() + members.p.abs(), scale[:, :n])
+    y = trial.dual[:, n:]
+    y = torch.where(slope <= tuning.CANCELLING * inner(y.abs(), scale[:, n:]), 0, y)
+    gradient = curvature + members.p + times(y, members.C)
+    dual = torch.cat([torch.where(trial.side[:, :n] != INACTIVE, -gradient, 0), y], dim=-1)
+    value = members.extend(trial.z)
+    return trial._replace(dual=dual, gradient=gradient, curvature=curvature, value=value)
+
+
 def measure(members: Members, trial: Trial) -> Trial:
-    n, z, entries, scale = members.n, trial.z, members.C.abs(), members.scale
-    active, curvature = trial.side != INACTIVE, times(z, members.Q)
-    own = curvature.abs() + members.p.abs()
-    slope, force = inner(own, scale[:, :n]), inner(trial.dual.abs()[:, n:], scale[:, n:])
-    y = torch.where(slope <= tuning.CANCELLING * force, 0, trial.dual[:, n:])
-    gradient, pulls = curvature + members.p + times(y, members.C), times(y.abs(), entries)
-    dual = torch.cat([torch.where(active[:, :n], -gradient, 0), y], dim=-1)
+    trial, entries, roots = evaluate(members, trial), members.C.abs(), members.roots
+    n, scale, active = members.n, members.scale, trial.side != INACTIVE
+    z, dual, value = trial.z, trial.dual, trial.value
+    own, pulls = trial.curvature.abs() + members.p.abs(), times(dual[:, n:].abs(), entries)
     terms = torch.cat([own + pulls, times(z.abs(), entries.mT)], dim=-1)
     # A cost that its own bound absorbs is no measure for the other variables.
     pull = largest(torch.where(active[:, :n], pulls, terms[:, :n]) * scale[:, :n])
-    length, value = largest(z / scale[:, :n]), members.extend(z)
-    trial = trial._replace(
-        dual=dual, gradient=gradient, curvature=curvature, value=value, terms=terms
-    )
+    length, trial = largest(z / scale[:, :n]), trial._replace(terms=terms)
     # With Q semidefinite, this bounds |Q||z| without a pass over Q.
-    spread = trial.coarseness * inner(members.roots, z.abs()) * members.roots
+    spread = trial.coarseness * inner(roots, z.abs()) * roots
     sizes = terms[:, :n] + spread + pull / scale[:, :n]
     if not trial.floor.all():
         sizes = torch.where(trial.floor, sizes, gradient_terms(members, trial))

@@ -54,8 +54,11 @@ class Results:
     def remaining(self, index: Tensor) -> Tensor:
         return self.max_iter - self._record[index, columns.ITERATIONS]
 
+    def is_open(self, index: Tensor) -> Tensor:
+        return self.status(index) == Status.MAX_ITER
+
     def may_continue(self, index: Tensor) -> Tensor:
-        return (self.status(index) == Status.MAX_ITER) & (self.remaining(index) > 0)
+        return self.is_open(index) & (self.remaining(index) > 0)
 
     def enter(self, index: Tensor, members: Members, found: Trial, method: Method) -> None:
         answer, record, n = self._answer, self._record, members.n

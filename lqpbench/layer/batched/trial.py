@@ -77,7 +77,8 @@ def for_some(
     if before is trial:
         return after
     parts = zip(trial, before, after, strict=True)
-    return Trial(*(t if new is old else t.index_put((mask,), new) for t, old, new in parts))
+    index = mask.nonzero()[:, 0]
+    return Trial(*(t if new is old else t.index_copy(0, index, new) for t, old, new in parts))
 
 
 def either(mask: Tensor, chosen: Trial, other: Trial) -> Trial:

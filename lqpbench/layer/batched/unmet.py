@@ -118,18 +118,18 @@ def _examine_row(members: Members, trial: Trial) -> Trial:
     limits = inner(mix.abs(), torch.where(held, at.abs(), 0))
     terms = inner(mix[:, n:].abs(), trial.terms[:, n:])
     first = _first_to_release(members, trial, mix, tuning.INVOLVED)
-    is_final = ~first.any(-1, keepdim=True)
+    is_final = ~first.any(-1, keepdim=True) & ~has_slack
     share = _share(members, trial, is_final)
     # Rows that are dependent but for their rounding miss by that share of their terms.
     doubted = miss <= (tuning.DOUBT_SINGLE if members.single else tuning.DOUBT) * limits
-    blurred = leaks & (doubted | (members.single & (limits == 0)))
+    strays = (clean(mix, 1 / members.scale, tuning.INVOLVED) != mix).any(-1, keepdim=True)
+    blurred = (leaks | strays) & (doubted | (members.single & (limits == 0)))
     blurred &= miss <= share.clamp(max=tuning.SINGLE_ROUNDING) * terms
-    met = ~has_slack & (blurred | (miss <= share * limits + certificate.ROUNDING * terms))
+    met = blurred | (miss <= share * limits + certificate.ROUNDING * terms)
     size = limits + torch.where(blurred, terms, tuning.SINGLE_ROUNDING * terms)
     along = torch.cat([no_variable, mix[:, n:]], dim=-1)
     excused = _excuse(members, trial, chosen & met, miss * met, size, along)
 
-    is_final &= ~has_slack
     finer = is_final & leaks & (trial.dependent > tuning.SURELY_DEPENDENT)
     first = torch.where(is_final, _first_to_release(members, trial, mix, 0), first) & ~finer
     step = inner(torch.where(first & ~has_slack, -trial.dual / mix, 0), 1)

@@ -115,22 +115,22 @@ def _excuse_row(w: Work, row: int, miss: float, size: float) -> None:
 @kernel
 def _examine_row(w: Work, row: int) -> int:
     n, mix, miss = w.n, w.proof, abs(w.value[row] - w.upper[row])
-    if row >= n + w.m and w.value[row] < w.upper[row]:
-        w.side[row] = INACTIVE
-        return MOVED
+    has_slack = row >= n + w.m and w.value[row] < w.upper[row]
     _find_mix(w, row)
-    limits, terms, leaks = 0.0, 0.0, False
+    limits, terms, leaks, strays = 0.0, 0.0, False, False
+    faint = tuning.INVOLVED * largest(mix, w.size)
     for i in range(w.size):
+        strays |= 0 < abs(mix[i]) <= faint
         if mix[i] != 0 and w.side[i] == INACTIVE:
             leaks = True
         elif mix[i] != 0:
             limits += abs(mix[i] * (w.value[i] if i < n else w.upper[i]))
             terms += abs(mix[i]) * w.terms[i] if i >= n else 0.0
-    first = _first_to_release(w, tuning.INVOLVED)
+    first = row if has_slack else _first_to_release(w, tuning.INVOLVED)
     share = w.conflict_tol if first < 0 or w.lenient else tuning.SINGLE_ROUNDING * w.single
     # Rows that are dependent but for their rounding miss by that share of their terms.
     doubted = miss <= (tuning.DOUBT_SINGLE if w.single else tuning.DOUBT) * limits
-    blurred = leaks and (doubted or (w.single and limits == 0))
+    blurred = (leaks or strays) and (doubted or (w.single and limits == 0))
     if blurred and miss <= min(share, tuning.SINGLE_ROUNDING) * terms:
         _excuse_row(w, row, miss, terms + limits)
         return MET
@@ -147,7 +147,8 @@ def _examine_row(w: Work, row: int) -> int:
             return AGAIN
         if first < 0:
             return STUCK
-    add_multiple(w.dual, -w.dual[first] / mix[first] if mix[first] else 0.0, mix, w.size)
+    if not has_slack:
+        add_multiple(w.dual, -w.dual[first] / mix[first] if mix[first] else 0.0, mix, w.size)
     w.side[first] = INACTIVE
     return MOVED
 
