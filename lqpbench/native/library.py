@@ -43,7 +43,7 @@ def _build(
 ) -> tuple[list[int], Path | None]:
     try:
         # Imported here, since LLVM itself may be what cannot be loaded.
-        from lqpbench.native.building import build
+        from lqpbench.native.compiling.building import build
 
         return build(entries, lanes, portable)
     except (ImportError, OSError, RuntimeError, AttributeError) as error:

@@ -11,7 +11,8 @@ from llvmlite import binding
 
 from lqpbench.cli import compile as command
 from lqpbench.cli.main import main
-from lqpbench.native import building, cache, compiler, library
+from lqpbench.native import cache, library
+from lqpbench.native.compiling import building, compiler
 from lqpbench.native.library import KernelsUnavailableError, load_kernels
 from lqpbench.native.target import portable_processor
 
@@ -149,7 +150,7 @@ def need_numba_s_runtime(monkeypatch, tmp_path, parts):
 
 
 def lose_llvm(monkeypatch, tmp_path, parts):
-    monkeypatch.setitem(sys.modules, "lqpbench.native.building", None)
+    monkeypatch.setitem(sys.modules, "lqpbench.native.compiling.building", None)
 
 
 @pytest.mark.parametrize(

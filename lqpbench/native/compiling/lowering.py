@@ -1,6 +1,6 @@
 """Lowering kernels to LLVM with numba, as its ahead-of-time compiler does.
 
-Run as `python -m lqpbench.native.lowering PART PARTS LANES TRIPLE PROCESSOR FEATURES ENTRY...`, it
+Run by `python -m` with the arguments `PART PARTS LANES TRIPLE PROCESSOR FEATURES ENTRY...`, it
 prints one part, sealed.
 """
 
@@ -18,8 +18,8 @@ from numba.core.cpu import FastMathOptions
 from numba.core.registry import cpu_target
 
 from lqpbench.native import target
+from lqpbench.native.compiling.parts import Part
 from lqpbench.native.language import DECLARED, Declaration, StructType
-from lqpbench.native.parts import Part
 
 # fastmath=True would also assume that there is no NaN or infinity.
 _SAFE_FASTMATH = {"reassoc", "contract", "nsz", "arcp"}

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from lqpbench.native.parts import Part, intact_parts
+from lqpbench.native.compiling.parts import Part, intact_parts
 from lqpbench.native.target import Processor
 
 _MOST_PROCESSES = 4

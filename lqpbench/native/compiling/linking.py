@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from llvmlite import binding
 from scipy.linalg import cython_blas, cython_lapack
 
-from lqpbench.native.parts import Part
+from lqpbench.native.compiling.parts import Part
 from lqpbench.native.target import this_processor
 
 _ROUTINES = {

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import llvmlite
 
 from lqpbench.native import cache
-from lqpbench.native.compiler import compile_kernels
-from lqpbench.native.linking import Linker
-from lqpbench.native.parts import Part, intact_parts
-from lqpbench.native.sources import sources_reached_from
+from lqpbench.native.compiling.compiler import compile_kernels
+from lqpbench.native.compiling.linking import Linker
+from lqpbench.native.compiling.parts import Part, intact_parts
+from lqpbench.native.compiling.sources import sources_reached_from
 from lqpbench.native.target import Processor, portable_processor, this_processor
 
 
