@@ -9,7 +9,7 @@ from lqpbench.bench.measuring.inputs import refusal
 from lqpbench.bench.measuring.worker import Worker
 from lqpbench.bench.measuring.workload import Workload
 
-# When the tree is lqpbench's own, these modules stay as loaded: one ruler measures both sides.
+# When the tree is lqpbench's own, these modules stay as loaded: the same code measures both.
 _HARNESS = ("lqpbench.bench", "lqpbench.adapters.protocol", "lqpbench.processes")
 _INSTALLED = "site-packages"
 
