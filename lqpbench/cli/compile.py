@@ -2,7 +2,7 @@
 
 import argparse
 
-from lqpbench.layer.kernel_sets import KERNEL_SETS
+from lqpbench.layer.compiled.kernel_sets import KERNEL_SETS
 from lqpbench.native.library import KernelsUnavailableError, store_kernels
 from lqpbench.qp.errors import InputError
 

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lqpbench.layer.answer import Answer
 from lqpbench.layer.gradients import Gradients, fit_to_inputs, input_gradients, tangent_terms
+from lqpbench.layer.results.answer import Answer
 from lqpbench.layer.transforms import (
     INPUTS,
     Layout,

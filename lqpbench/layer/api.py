@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.autograd import differentiable_solve
-from lqpbench.layer.failures import as_solution
 from lqpbench.layer.operators import traceable_solve
+from lqpbench.layer.results.answer import Answer, Start
+from lqpbench.layer.results.failures import as_solution
 from lqpbench.layer.stand_in import on_some_engine
 from lqpbench.layer.structure import low_rank
 from lqpbench.layer.structure.forms import (

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from lqpbench.layer import any_order, routes
-from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.batched import implicit
 from lqpbench.layer.gradients import fit_to_inputs
+from lqpbench.layer.results.answer import Answer, Start
 from lqpbench.layer.structure.route import Solved
 from lqpbench.layer.transforms import (
     INPUTS,

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lqpbench.layer.answer import Answer, roles_and_scales
-from lqpbench.layer.record import AT_LOWER, AT_UPPER
+from lqpbench.layer.results.answer import Answer, roles_and_scales
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER
 from lqpbench.qp.matrices import Pattern, Sparse, multiply, values_of
 from lqpbench.qp.problem import QP, holds_one_member
 

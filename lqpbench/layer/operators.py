@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from lqpbench.layer import routes
-from lqpbench.layer.answer import Answer, Start, empty_answer
 from lqpbench.layer.autograd import wants_gradient
 from lqpbench.layer.gradients import fit_to_inputs
-from lqpbench.layer.record import STATUS
+from lqpbench.layer.results.answer import Answer, Start, empty_answer
+from lqpbench.layer.results.record import STATUS
 from lqpbench.layer.stand_in import on_some_engine
 from lqpbench.layer.structure.forms import dense_if_required
 from lqpbench.layer.structure.low_rank import drop_from_solution

@@ -11,12 +11,12 @@ from math import prod
 
 from torch import Tensor
 
-from lqpbench.layer import pipeline
-from lqpbench.layer.answer import Start
 from lqpbench.layer.dense import presolved
-from lqpbench.layer.failures import raise_for_failures
+from lqpbench.layer.engines import pipeline
 from lqpbench.layer.gradients import Gradients, input_gradients
-from lqpbench.layer.record import HEADER, ITERATIONS, ROUTE, SPARSE, STATUS
+from lqpbench.layer.results.answer import Start
+from lqpbench.layer.results.failures import raise_for_failures
+from lqpbench.layer.results.record import HEADER, ITERATIONS, ROUTE, SPARSE, STATUS
 from lqpbench.layer.structure.call import multiply_factors
 from lqpbench.layer.structure.choice import Choice, choose
 from lqpbench.layer.structure.forms import fits_dense

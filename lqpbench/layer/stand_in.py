@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
-from lqpbench.layer.answer import Start
+from lqpbench.layer.results.answer import Start
 from lqpbench.layer.structure.forms import densified
 from lqpbench.native.library import KernelsUnavailableError
 from lqpbench.qp.problem import QP

@@ -5,7 +5,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
 from lqpbench.layer.batched import reduced
 from lqpbench.layer.batched.algebra import independent_rows, largest, positive_pivots
 from lqpbench.layer.batched.members import Members
@@ -18,7 +17,8 @@ from lqpbench.layer.batched.residuals import (
     unknowns,
 )
 from lqpbench.layer.batched.trial import MET, Trial, either, for_some
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import INACTIVE
 
 
 def solve_active_set(members: Members, trial: Trial) -> Trial:

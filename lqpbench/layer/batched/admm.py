@@ -6,12 +6,12 @@ Its job is to find the active set, so it runs in short rounds with the finish be
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
 from lqpbench.layer.batched.algebra import cholesky, cholesky_solve, diagonal, inner, largest, times
 from lqpbench.layer.batched.finish import Iterate, finish, sides
 from lqpbench.layer.batched.members import Members, take
 from lqpbench.layer.batched.penalised import factor_penalised, typical_curvature
 from lqpbench.layer.batched.results import Results
+from lqpbench.layer.engines import tuning
 from lqpbench.qp.status import Method
 
 

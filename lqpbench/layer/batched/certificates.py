@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lqpbench.layer import certificate, tuning
+from lqpbench.layer import certificate
 from lqpbench.layer.batched.algebra import inner, largest, times
 from lqpbench.layer.batched.members import Members
+from lqpbench.layer.engines import tuning
 
 _cancellation_allowance: Any = certificate.cancellation_allowance
 _gap_allowance: Any = certificate.gap_allowance

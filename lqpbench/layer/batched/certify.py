@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lqpbench.layer import certificate, tuning
+from lqpbench.layer import certificate
 from lqpbench.layer.batched.algebra import largest
 from lqpbench.layer.batched.members import Members
 from lqpbench.layer.batched.residuals import gradient_terms, left_out, measure
 from lqpbench.layer.batched.trial import Trial, either, for_some
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import INACTIVE
 
 _row_residual: Any = certificate.row_residual
 _stationarity_residual: Any = certificate.stationarity_residual

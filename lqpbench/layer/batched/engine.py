@@ -6,8 +6,6 @@ from math import prod
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
-from lqpbench.layer.answer import Answer, Start, empty_answer
 from lqpbench.layer.batched.admm import run_admm
 from lqpbench.layer.batched.finish import Iterate, finish, sides
 from lqpbench.layer.batched.implicit import pull_back
@@ -15,8 +13,10 @@ from lqpbench.layer.batched.members import Members, load, take
 from lqpbench.layer.batched.multipliers import run_multipliers
 from lqpbench.layer.batched.penalised import dual_over_primal, soften_costs
 from lqpbench.layer.batched.results import Results, split_factors
+from lqpbench.layer.engines import tuning
 from lqpbench.layer.gradients import Gradients
-from lqpbench.layer.record import STATUS
+from lqpbench.layer.results.answer import Answer, Start, empty_answer
+from lqpbench.layer.results.record import STATUS
 from lqpbench.qp.problem import QP, flatten_batch
 from lqpbench.qp.settings import Settings
 from lqpbench.qp.status import Method, Status

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
 from lqpbench.layer.batched.active_set import solve_active_set, without_noise
 from lqpbench.layer.batched.certify import certify, passed
 from lqpbench.layer.batched.members import Members, take
@@ -25,7 +24,8 @@ from lqpbench.layer.batched.trial import (
 )
 from lqpbench.layer.batched.unmet import examine_unmet, measure_unmet
 from lqpbench.layer.batched.weak import sides_without_weak
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.qp.status import Method, Status
 
 

@@ -9,12 +9,12 @@ from math import prod
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
-from lqpbench.layer.answer import Answer, roles_and_scales
 from lqpbench.layer.batched import reduced
 from lqpbench.layer.batched.algebra import largest, times
+from lqpbench.layer.engines import tuning
 from lqpbench.layer.gradients import Gradients, input_gradients, tangent_terms
-from lqpbench.layer.record import AUGMENTATION, INACTIVE, STATUS
+from lqpbench.layer.results.answer import Answer, roles_and_scales
+from lqpbench.layer.results.record import AUGMENTATION, INACTIVE, STATUS
 from lqpbench.qp.problem import QP, flatten_batch
 from lqpbench.qp.status import Status
 

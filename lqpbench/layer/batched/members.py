@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from lqpbench.layer import certificate, tuning
+from lqpbench.layer import certificate
 from lqpbench.layer.batched.algebra import cholesky, diagonal, largest, times
 from lqpbench.layer.batched.implicit import stack_rows, symmetric_part
 from lqpbench.layer.batched.scaling import equilibrate
+from lqpbench.layer.engines import tuning
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
 from lqpbench.qp.status import Status

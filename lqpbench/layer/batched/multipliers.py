@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
 from lqpbench.layer.batched.algebra import cholesky_solve, inner, largest, times
 from lqpbench.layer.batched.certificates import clean, proves_descent_ray, proves_infeasible
 from lqpbench.layer.batched.finish import Iterate, finish, sides
 from lqpbench.layer.batched.members import Members, take
 from lqpbench.layer.batched.penalised import dual_over_primal, factor_penalised
 from lqpbench.layer.batched.results import Results
+from lqpbench.layer.engines import tuning
 from lqpbench.qp.status import Method, Status
 
 

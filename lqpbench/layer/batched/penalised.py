@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
 from lqpbench.layer.batched.algebra import cholesky, diagonal, largest, times
 from lqpbench.layer.batched.members import Members
+from lqpbench.layer.engines import tuning
 
 
 def soften_costs(members: Members) -> Members:

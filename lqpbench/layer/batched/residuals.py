@@ -7,11 +7,11 @@ to those, so that noise in a zero moves no index.
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
 from lqpbench.layer.batched.algebra import inner, largest, times
 from lqpbench.layer.batched.members import Members
 from lqpbench.layer.batched.trial import Trial
-from lqpbench.layer.record import AT_LOWER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import AT_LOWER, INACTIVE
 
 
 def active_bounds(members: Members, side: Tensor) -> Tensor:

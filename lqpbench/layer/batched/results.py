@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from lqpbench.layer import record as columns
-from lqpbench.layer import tuning
-from lqpbench.layer.answer import Answer, roles_and_scales
 from lqpbench.layer.batched.certify import may_hide_conflict
 from lqpbench.layer.batched.members import Members
 from lqpbench.layer.batched.residuals import left_out
 from lqpbench.layer.batched.trial import Trial
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE, PINNED
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results import record as columns
+from lqpbench.layer.results.answer import Answer, roles_and_scales
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, INACTIVE, PINNED
 from lqpbench.qp.status import Method, Status
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
 from lqpbench.layer.batched.algebra import largest, times
+from lqpbench.layer.engines import tuning
 
 
 def equilibrate(roots: Tensor, C: Tensor, p: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

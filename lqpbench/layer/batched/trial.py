@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
 from lqpbench.layer.batched.members import Members, take
+from lqpbench.layer.engines import tuning
 
 # What a step of the finish came to. AGAIN asks for the same active set under new rules.
 MET, MOVED, AGAIN, STUCK, INFEASIBLE, DESCENT_RAY = range(6)

@@ -8,7 +8,7 @@ move, rank that was overlooked, or that there is no solution.
 import torch
 from torch import Tensor
 
-from lqpbench.layer import certificate, tuning
+from lqpbench.layer import certificate
 from lqpbench.layer.batched import reduced
 from lqpbench.layer.batched.active_set import basis_of, newton_step
 from lqpbench.layer.batched.algebra import inner, largest, times
@@ -40,7 +40,8 @@ from lqpbench.layer.batched.trial import (
     either,
     for_some,
 )
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import INACTIVE
 
 
 def measure_unmet(members: Members, trial: Trial) -> Tensor:

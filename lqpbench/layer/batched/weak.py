@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lqpbench.layer import tuning
 from lqpbench.layer.batched.algebra import largest, times
 from lqpbench.layer.batched.members import Members
 from lqpbench.layer.batched.trial import Trial
-from lqpbench.layer.record import AT_UPPER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import AT_UPPER, INACTIVE
 
 
 def sides_without_weak(members: Members, trial: Trial) -> Tensor:

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lqpbench.layer.addresses import Addresses, plain_address
-from lqpbench.layer.answer import Answer, Start
+from lqpbench.layer.compiled.addresses import Addresses, plain_address
 from lqpbench.layer.dense.inverse import may_invert, shared_inverse
 from lqpbench.layer.dense.job import BUDGET, FAILURES, NEXT_MEMBER, NEXT_WORKSPACE, Job
 from lqpbench.layer.dense.workspace import (
@@ -20,7 +19,8 @@ from lqpbench.layer.dense.workspace import (
     workspaces,
 )
 from lqpbench.layer.gradients import Gradients, matrix_gradient
-from lqpbench.layer.record import HEADER
+from lqpbench.layer.results.answer import Answer, Start
+from lqpbench.layer.results.record import HEADER
 from lqpbench.native.buffers import empty_tensor
 from lqpbench.native.library import Kernel, load_kernels
 from lqpbench.native.threads import run_together

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lqpbench.layer import pipeline
-from lqpbench.layer.answer import Answer, Start
-from lqpbench.layer.record import HEADER, PINNED, PRESOLVED, ROUTE, STATUS
+from lqpbench.layer.engines import pipeline
+from lqpbench.layer.results.answer import Answer, Start
+from lqpbench.layer.results.record import HEADER, PINNED, PRESOLVED, ROUTE, STATUS
 from lqpbench.layer.structure.call import Call, Links
 from lqpbench.layer.structure.presolve import Reduction
 from lqpbench.layer.structure.route import Solved, flat, without_repeats

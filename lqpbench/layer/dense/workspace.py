@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from lqpbench.layer.tuning import ANDERSON_MEMORY
+from lqpbench.layer.engines.tuning import ANDERSON_MEMORY
 from lqpbench.native.buffers import empty_array
 from lqpbench.native.structs import Doubles, Integers, Singles, Struct, struct
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lqpbench.layer.answer import Start
+from lqpbench.layer.results.answer import Start
 from lqpbench.layer.sparse.symbolic import Analysis
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.layer.structure.call import Call

@@ -13,8 +13,8 @@ from scipy import sparse
 from torch import Tensor
 
 from lqpbench.layer import certificate
-from lqpbench.layer.answer import Answer, Start
-from lqpbench.layer.record import METHOD, STATUS
+from lqpbench.layer.results.answer import Answer, Start
+from lqpbench.layer.results.record import METHOD, STATUS
 from lqpbench.layer.sparse import route
 from lqpbench.layer.structure.inspection import inspect, merged_rows
 from lqpbench.layer.structure.route import Solved, some_members

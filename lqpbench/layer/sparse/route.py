@@ -6,8 +6,8 @@ from math import prod
 
 from torch import Tensor
 
-from lqpbench.layer.answer import Start
 from lqpbench.layer.capacity import require_memory
+from lqpbench.layer.results.answer import Start
 from lqpbench.layer.sparse import engine
 from lqpbench.layer.sparse.symbolic import analysis_of
 from lqpbench.layer.structure.call import Call, Links

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lqpbench.layer.addresses import Addresses
-from lqpbench.layer.answer import Answer, Start
-from lqpbench.layer.record import HEADER
+from lqpbench.layer.compiled.addresses import Addresses
+from lqpbench.layer.results.answer import Answer, Start
+from lqpbench.layer.results.record import HEADER
 from lqpbench.layer.structure.job import FAILURES, NEXT_TASK, NEXT_WORKSPACE, Job
 from lqpbench.layer.structure.presolve import Reduction
 from lqpbench.native.buffers import empty_tensor

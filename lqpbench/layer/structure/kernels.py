@@ -3,12 +3,12 @@
 from math import inf, isfinite
 
 from lqpbench.layer import certificate
-from lqpbench.layer import record as columns
-from lqpbench.layer.outer_products import write_outer_products
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
+from lqpbench.layer.compiled.outer_products import write_outer_products
+from lqpbench.layer.engines.tuning import PRACTICALLY_INFINITE
+from lqpbench.layer.results import record as columns
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
 from lqpbench.layer.structure.job import FAILURES, LOWER, UPPER, Job
 from lqpbench.layer.structure.transfer import claim, end_of_run, put, record_of, take
-from lqpbench.layer.tuning import PRACTICALLY_INFINITE
 from lqpbench.native.language import fetch_and_add, is_given, kernel, primitive
 from lqpbench.qp.status import Status
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lqpbench.layer.answer import Answer, Start
-from lqpbench.layer.record import HEADER, LOW_RANK, ROUTE, SPARSE
+from lqpbench.layer.results.answer import Answer, Start
+from lqpbench.layer.results.record import HEADER, LOW_RANK, ROUTE, SPARSE
 from lqpbench.qp.errors import InputError
 from lqpbench.qp.matrices import diagonal_matrix, join_blocks, multiply, values_of
 from lqpbench.qp.problem import QP

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lqpbench.layer.answer import Answer, Start
+from lqpbench.layer.results.answer import Answer, Start
 from lqpbench.qp.matrices import Sparse
 from lqpbench.qp.problem import QP, RANKS
 

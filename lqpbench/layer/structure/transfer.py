@@ -1,6 +1,6 @@
 """Kernels' access to a `Job`: claiming tasks, and the caller's numbers in either precision."""
 
-from lqpbench.layer.record import HEADER
+from lqpbench.layer.results.record import HEADER
 from lqpbench.layer.structure.job import NEXT_TASK, Job
 from lqpbench.native.language import as_singles, fetch_and_add, primitive
 from lqpbench.native.structs import Doubles

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lqpbench.layer.answer import Answer
-from lqpbench.layer.record import HEADER, STATUS
+from lqpbench.layer.results.answer import Answer
+from lqpbench.layer.results.record import HEADER, STATUS
 from lqpbench.layer.transforms import into_batch
 from lqpbench.qp.matrices import Sparse
 from lqpbench.qp.problem import QP, RANKS

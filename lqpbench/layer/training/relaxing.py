@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lqpbench.layer.answer import Answer, Shifted, Start
-from lqpbench.layer.record import HEADER, ITERATIONS, STATUS
+from lqpbench.layer.results.answer import Answer, Shifted, Start
+from lqpbench.layer.results.record import HEADER, ITERATIONS, STATUS
 from lqpbench.layer.training.members import Some, has_status, places_of
 from lqpbench.layer.training.tight import Solve, full_bounds, solve_auxiliary, solve_held
 from lqpbench.qp.matrices import diagonal_matrix, join_blocks, multiply

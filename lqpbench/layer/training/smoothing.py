@@ -6,10 +6,10 @@ from math import prod
 import torch
 from torch import Tensor
 
-from lqpbench.layer import record as columns
 from lqpbench.layer import routes
-from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.autograd import differentiable_solve, wants_gradient
+from lqpbench.layer.results import record as columns
+from lqpbench.layer.results.answer import Answer, Start
 from lqpbench.layer.training.barrier import compiled, equations, newton
 from lqpbench.layer.training.barrier.derivatives import attach, attach_centre
 from lqpbench.layer.training.barrier.system import Form

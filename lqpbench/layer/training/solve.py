@@ -6,9 +6,9 @@ from functools import lru_cache, partial
 import torch
 from torch import Tensor
 
-from lqpbench.layer.answer import Answer, Start
-from lqpbench.layer.failures import as_solution, raise_for_failures
-from lqpbench.layer.record import STATUS
+from lqpbench.layer.results.answer import Answer, Start
+from lqpbench.layer.results.failures import as_solution, raise_for_failures
+from lqpbench.layer.results.record import STATUS
 from lqpbench.layer.structure.forms import densified
 from lqpbench.layer.training.members import on_values, places_of
 from lqpbench.layer.training.relaxing import solve_relaxed

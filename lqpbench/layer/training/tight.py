@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.autograd import differentiable_solve
-from lqpbench.layer.record import DEGENERATE
+from lqpbench.layer.results.answer import Answer, Start
+from lqpbench.layer.results.record import DEGENERATE
 from lqpbench.layer.structure.forms import dense_if_required
 from lqpbench.layer.training.members import side_by_side
 from lqpbench.qp.matrices import Sparse, diagonal_matrix, join_blocks, multiply, values_of

@@ -4,8 +4,6 @@ The adjoint (dx, dy) solves the active set's KKT system with the cotangents, neg
 right. It is held where the forward pass holds (x, y), in the same scaled units.
 """
 
-from lqpbench.layer import record as columns
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.job import NOT_KEPT, Job
 from lqpbench.layer.dense.kernels.algebra.vectors import (
     add_multiple,
@@ -23,7 +21,9 @@ from lqpbench.layer.dense.kernels.systems.by_inverse import factor_by_inverse
 from lqpbench.layer.dense.kernels.systems.degenerate import factor_listed
 from lqpbench.layer.dense.kernels.systems.reduced import newton_step
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results import record as columns
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
 from lqpbench.native.language import (
     as_singles,
     is_given,

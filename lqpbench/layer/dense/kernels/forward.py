@@ -1,6 +1,5 @@
 """The forward pass: for each member, ever stronger ways to find its active set."""
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.job import Job
 from lqpbench.layer.dense.kernels.algebra.vectors import copy, fill
 from lqpbench.layer.dense.kernels.data.equilibrate import equilibrate, typical_curvature
@@ -16,6 +15,7 @@ from lqpbench.layer.dense.kernels.identify.sweeps import sweep_until_settled
 from lqpbench.layer.dense.kernels.sharing import take_member, take_workspace
 from lqpbench.layer.dense.kernels.systems.pool import empty_pool
 from lqpbench.layer.dense.workspace import Work
+from lqpbench.layer.engines import tuning
 from lqpbench.native.language import is_given, kernel
 from lqpbench.qp.status import Method, Status
 

@@ -6,7 +6,7 @@ limits. They arrive in `Job.x` and `Job.y`, and the adjoint leaves there.
 
 from math import inf
 
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.results.record import INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import copy, largest, multiply_with_terms
 from lqpbench.layer.sparse.kernels.forward import write_point

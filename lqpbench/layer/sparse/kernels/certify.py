@@ -4,12 +4,12 @@ their limits and scaled by powers of two, so this is the certificate on the call
 from math import inf
 
 from lqpbench.layer import certificate
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.engines.tuning import DWARFED, PRACTICALLY_INFINITE
+from lqpbench.layer.results.record import INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import largest, multiply_quadratic, multiply_with_terms
 from lqpbench.layer.sparse.kernels.residuals import own_cost
 from lqpbench.layer.sparse.workspace import Task, Work
-from lqpbench.layer.tuning import DWARFED, PRACTICALLY_INFINITE
 from lqpbench.native.lanes import Lane, Mask, any_of, in_lanes, larger, smaller, where
 from lqpbench.native.language import kernel
 

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.results.record import INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import largest
 from lqpbench.layer.sparse.kernels.certify import certify

@@ -1,7 +1,7 @@
 """The forward pass: for each group of members, find the active sets, finish, and store."""
 
-from lqpbench.layer import record as columns
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.layer.results import record as columns
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import copy, fill, largest, multiply
 from lqpbench.layer.sparse.kernels.certify import may_hide_conflict

@@ -6,7 +6,7 @@ Newton systems are regularised but their residuals are not, which makes it a pro
 
 from math import inf
 
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import fill, largest, multiply
 from lqpbench.layer.sparse.kernels.ldl import factor, regularise, solve

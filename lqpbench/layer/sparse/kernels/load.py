@@ -2,7 +2,8 @@
 
 from math import inf
 
-from lqpbench.layer import record as columns
+from lqpbench.layer.engines.tuning import CONVEXITY_MARGIN, NOISE_ROW, NOISE_ROW_SINGLE
+from lqpbench.layer.results import record as columns
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import fill, largest
 from lqpbench.layer.sparse.kernels.ldl import factor, prepare_factor
@@ -10,7 +11,6 @@ from lqpbench.layer.sparse.kernels.scaling import equilibrate, guess_sizes
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.layer.structure.job import Job
 from lqpbench.layer.structure.transfer import record_of, take
-from lqpbench.layer.tuning import CONVEXITY_MARGIN, NOISE_ROW, NOISE_ROW_SINGLE
 from lqpbench.native.lanes import (
     WIDTH,
     Mask,

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import fill, largest
 from lqpbench.layer.sparse.workspace import Work

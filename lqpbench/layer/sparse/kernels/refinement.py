@@ -6,7 +6,7 @@ point, multipliers therefore keep their signs.
 
 from math import inf
 
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.results.record import INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import largest, multiply_with_terms
 from lqpbench.layer.sparse.kernels.ldl import factor, regularise, solve

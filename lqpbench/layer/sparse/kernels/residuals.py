@@ -5,7 +5,7 @@ Unlike the certificate's, these measures have a floor, so that noise in a zero m
 
 from math import inf
 
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.results.record import INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.workspace import Work
 from lqpbench.native.lanes import Lane, larger, smaller, where

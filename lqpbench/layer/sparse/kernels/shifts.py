@@ -6,7 +6,7 @@ still holds the answer to the caller's limits.
 
 from math import inf
 
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.results.record import INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import fill, largest, multiply, multiply_with_terms
 from lqpbench.layer.sparse.kernels.ldl import solve

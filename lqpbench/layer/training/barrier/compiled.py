@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lqpbench.layer.capacity import require_memory
-from lqpbench.layer.record import HEADER
+from lqpbench.layer.results.record import HEADER
 from lqpbench.layer.sparse import engine
 from lqpbench.layer.sparse.symbolic import Analysis, analysis_of
 from lqpbench.layer.sparse.workspace import Task

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lqpbench.layer.answer import Answer
 from lqpbench.layer.autograd import is_plain
 from lqpbench.layer.gradients import Gradients, fit_to_inputs, matrix_gradient
-from lqpbench.layer.record import STATUS
+from lqpbench.layer.results.answer import Answer
+from lqpbench.layer.results.record import STATUS
 from lqpbench.layer.training.barrier import compiled, equations
 from lqpbench.layer.training.barrier.equations import Point
 from lqpbench.layer.training.barrier.system import Form, System

@@ -6,7 +6,7 @@ Every row of the caller's is a row of K here. The multipliers of the lower and u
 
 from math import inf
 
-from lqpbench.layer import record as columns
+from lqpbench.layer.results import record as columns
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import (
     copy,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lqpbench.layer.answer import roles_and_scales
 from lqpbench.layer.batched.algebra import largest
-from lqpbench.layer.record import DEGENERATE, PINNED
+from lqpbench.layer.results.answer import roles_and_scales
+from lqpbench.layer.results.record import DEGENERATE, PINNED
 from lqpbench.layer.training.barrier import equations
 from lqpbench.layer.training.barrier.equations import Point
 from lqpbench.layer.training.barrier.system import Form, System

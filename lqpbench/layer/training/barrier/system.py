@@ -16,9 +16,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lqpbench.layer import pipeline, routes
-from lqpbench.layer.answer import Answer
+from lqpbench.layer import routes
 from lqpbench.layer.batched.implicit import pull_back
+from lqpbench.layer.engines import pipeline
+from lqpbench.layer.results.answer import Answer
 from lqpbench.layer.structure.forms import densified
 from lqpbench.layer.structure.route import Solved, without_repeats
 from lqpbench.layer.training.barrier import equations

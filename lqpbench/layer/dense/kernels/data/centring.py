@@ -6,10 +6,10 @@ Q's diagonal, p and the bounds. A change of units only adds constants to its row
 
 from math import exp, inf, log
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.vectors import fill, largest
 from lqpbench.layer.dense.kernels.systems.pool import borrow_pool
 from lqpbench.layer.dense.workspace import Work
+from lqpbench.layer.engines import tuning
 from lqpbench.native.language import kernel, primitive
 from lqpbench.native.structs import Doubles
 

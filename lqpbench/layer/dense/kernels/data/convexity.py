@@ -2,10 +2,10 @@
 
 from math import exp, log, sqrt
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.strips import factor_in_double, factor_in_single
 from lqpbench.layer.dense.kernels.algebra.vectors import dot, fill, symmetric_product
 from lqpbench.layer.dense.workspace import Work
+from lqpbench.layer.engines import tuning
 from lqpbench.native.language import as_singles, kernel
 
 

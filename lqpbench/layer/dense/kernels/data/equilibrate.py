@@ -2,12 +2,12 @@
 
 from math import exp, inf, log, sqrt
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.vectors import dot, largest
 from lqpbench.layer.dense.kernels.data.centring import centre_columns, has_wild_units
 from lqpbench.layer.dense.kernels.data.load import rescale_row, scale_bounds
 from lqpbench.layer.dense.kernels.data.quadratic import nearest_power_of_two, rescale_quadratic
 from lqpbench.layer.dense.workspace import Work
+from lqpbench.layer.engines import tuning
 from lqpbench.native.language import kernel
 from lqpbench.native.structs import Doubles
 

@@ -5,7 +5,7 @@ Scales are powers of two, so the scaled problem holds the caller's digits exactl
 
 from math import inf, isfinite, sqrt
 
-from lqpbench.layer import certificate, tuning
+from lqpbench.layer import certificate
 from lqpbench.layer.dense.job import Job
 from lqpbench.layer.dense.kernels.algebra.vectors import copy, dot, fill
 from lqpbench.layer.dense.kernels.data.convexity import clear_noise_rows, is_convex
@@ -13,6 +13,7 @@ from lqpbench.layer.dense.kernels.data.quadratic import load_quadratic, nearest_
 from lqpbench.layer.dense.kernels.data.transfer import read, read_limits, view_row
 from lqpbench.layer.dense.kernels.finishing.certify import row_residual
 from lqpbench.layer.dense.workspace import Work
+from lqpbench.layer.engines import tuning
 from lqpbench.native.language import is_given, kernel, primitive
 from lqpbench.native.structs import Doubles
 from lqpbench.qp.status import Status

@@ -2,14 +2,14 @@
 
 from math import inf
 
-from lqpbench.layer import record as columns
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.job import FAILURES, NOT_KEPT, Job
 from lqpbench.layer.dense.kernels.algebra.vectors import copy, fill
 from lqpbench.layer.dense.kernels.data.transfer import write
 from lqpbench.layer.dense.kernels.finishing.residuals import leaves_some_out
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE, PINNED
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results import record as columns
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE, PINNED
 from lqpbench.native.language import fetch_and_add, kernel
 from lqpbench.native.structs import Doubles
 

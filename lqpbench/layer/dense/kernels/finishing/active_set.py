@@ -2,7 +2,6 @@
 
 from math import inf
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.vectors import copy, dot, fill
 from lqpbench.layer.dense.kernels.data.equilibrate import equilibrate
 from lqpbench.layer.dense.kernels.finishing.residuals import (
@@ -18,7 +17,8 @@ from lqpbench.layer.dense.kernels.systems.degenerate import (
 from lqpbench.layer.dense.kernels.systems.factor import factor_regular
 from lqpbench.layer.dense.kernels.systems.reduced import newton_step
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import INACTIVE
 from lqpbench.native.language import kernel, primitive
 
 

@@ -3,7 +3,7 @@ the caller's own data."""
 
 from math import inf
 
-from lqpbench.layer import certificate, tuning
+from lqpbench.layer import certificate
 from lqpbench.layer.dense.kernels.algebra.vectors import copy, largest
 from lqpbench.layer.dense.kernels.finishing.residuals import (
     evaluate,
@@ -11,7 +11,8 @@ from lqpbench.layer.dense.kernels.finishing.residuals import (
     leaves_some_out,
 )
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import INACTIVE
 from lqpbench.native.language import kernel, primitive
 
 row_residual = primitive(certificate.row_residual)

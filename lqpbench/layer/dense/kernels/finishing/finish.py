@@ -1,6 +1,5 @@
 """The finish: solve exactly on an active set, move the indices that are wrong, and repeat."""
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.finishing.active_set import solve_active_set
 from lqpbench.layer.dense.kernels.finishing.certify import certify
 from lqpbench.layer.dense.kernels.finishing.residuals import leaves_some_out
@@ -15,7 +14,8 @@ from lqpbench.layer.dense.kernels.finishing.weak import release_weak
 from lqpbench.layer.dense.kernels.identify.penalised import extend
 from lqpbench.layer.dense.kernels.systems.degenerate import drop_dependent_rows, factor_augmented
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel, primitive
 from lqpbench.qp.status import Status
 

@@ -6,7 +6,6 @@ those, so that noise in a zero moves no index.
 
 from math import inf, isfinite
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.vectors import (
     absolute_dot,
     fill,
@@ -14,7 +13,8 @@ from lqpbench.layer.dense.kernels.algebra.vectors import (
     symmetric_product,
 )
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import AT_LOWER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import AT_LOWER, INACTIVE
 from lqpbench.native.language import kernel, primitive
 
 

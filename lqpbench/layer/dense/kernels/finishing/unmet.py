@@ -7,7 +7,7 @@ move, rank that was overlooked, or that there is no solution.
 
 from math import inf
 
-from lqpbench.layer import certificate, tuning
+from lqpbench.layer import certificate
 from lqpbench.layer.dense.kernels.algebra.vectors import (
     absolute_dot,
     add_multiple,
@@ -32,7 +32,8 @@ from lqpbench.layer.dense.kernels.finishing.residuals import (
 )
 from lqpbench.layer.dense.kernels.systems.reduced import newton_step, solve_step
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel
 from lqpbench.qp.status import Status
 

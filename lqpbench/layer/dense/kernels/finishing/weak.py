@@ -2,9 +2,9 @@
 
 from math import sqrt
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import AT_UPPER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel, primitive
 
 

@@ -5,7 +5,6 @@ Its job is to find the active set, so it runs in short rounds with the finish be
 
 from math import inf, sqrt
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.cholesky import solve_packed
 from lqpbench.layer.dense.kernels.algebra.vectors import (
     add_multiple,
@@ -17,7 +16,8 @@ from lqpbench.layer.dense.kernels.finishing.finish import finish
 from lqpbench.layer.dense.kernels.identify.anderson import advance, forget
 from lqpbench.layer.dense.kernels.identify.penalised import extend, factor_penalised, fold
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel
 
 

@@ -2,10 +2,10 @@
 
 from math import inf
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.cholesky import factor_packed, solve_packed
 from lqpbench.layer.dense.kernels.algebra.vectors import add_multiple, copy, dot
 from lqpbench.layer.dense.workspace import Work
+from lqpbench.layer.engines import tuning
 from lqpbench.native.language import kernel
 from lqpbench.native.structs import Doubles
 

@@ -11,14 +11,14 @@ Only constraints with a finite bound have a column. `tableau_columns` gives a co
 
 from math import inf, sqrt
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.cholesky import solve_packed
 from lqpbench.layer.dense.kernels.algebra.vectors import fill
 from lqpbench.layer.dense.kernels.identify.penalised import extend
 from lqpbench.layer.dense.kernels.systems.factor import factor_regular
 from lqpbench.layer.dense.kernels.systems.pool import empty_pool
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import bits_of, kernel, primitive
 from lqpbench.native.lines import less, line_at, put_line, times
 from lqpbench.native.structs import Doubles

@@ -6,7 +6,6 @@ line search. Every step lowers the augmented Lagrangian, so it converges where t
 
 from math import inf
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.cholesky import solve_packed
 from lqpbench.layer.dense.kernels.algebra.vectors import (
     add_multiple,
@@ -24,7 +23,8 @@ from lqpbench.layer.dense.kernels.finishing.certificates import (
 from lqpbench.layer.dense.kernels.identify.admm import finish_from_multipliers
 from lqpbench.layer.dense.kernels.identify.penalised import extend, factor_penalised, fold
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel
 from lqpbench.qp.status import Status
 

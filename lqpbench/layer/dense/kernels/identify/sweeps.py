@@ -6,10 +6,10 @@ ill-conditioned. Eight variables at a time move in one vector, and only those th
 their rows of Q, from a copy in float32.
 """
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.vectors import copy, dot, fill, largest
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import AT_LOWER, AT_UPPER, INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, INACTIVE
 from lqpbench.native.language import kernel, primitive
 from lqpbench.native.lines import (
     clip,

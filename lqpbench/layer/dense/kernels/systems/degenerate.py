@@ -6,7 +6,6 @@ objective is flat leaves the free variables and keeps its value.
 
 from math import sqrt
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.cholesky import factor_packed
 from lqpbench.layer.dense.kernels.algebra.vectors import dot, fill, largest
 from lqpbench.layer.dense.kernels.systems.factor import (
@@ -17,6 +16,7 @@ from lqpbench.layer.dense.kernels.systems.factor import (
 )
 from lqpbench.layer.dense.kernels.systems.pool import borrow_pool, empty_pool
 from lqpbench.layer.dense.workspace import Work
+from lqpbench.layer.engines import tuning
 from lqpbench.native.language import kernel
 from lqpbench.native.lapack import add_column_products, pivoted_cholesky, pivoted_qr, plain_qr
 from lqpbench.native.structs import Doubles, Integers

@@ -1,12 +1,12 @@
 """Factoring the KKT system of an active set that is regular, as most are."""
 
-from lqpbench.layer import tuning
 from lqpbench.layer.dense.kernels.algebra.cholesky import factor_packed, solve_lower, unpack
 from lqpbench.layer.dense.kernels.algebra.vectors import dot
 from lqpbench.layer.dense.kernels.systems.by_inverse import factor_by_inverse
 from lqpbench.layer.dense.kernels.systems.pool import empty_pool
 from lqpbench.layer.dense.workspace import Work
-from lqpbench.layer.record import INACTIVE
+from lqpbench.layer.engines import tuning
+from lqpbench.layer.results.record import INACTIVE
 from lqpbench.native.language import kernel
 from lqpbench.native.lapack import row_products, solve_rows
 from lqpbench.native.structs import Doubles

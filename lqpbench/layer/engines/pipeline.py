@@ -6,10 +6,10 @@ from math import prod
 from types import ModuleType
 from typing import Any
 
-from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.capacity import require_memory
-from lqpbench.layer.diagnosis import diagnose
-from lqpbench.layer.record import ITERATIONS, STATUS
+from lqpbench.layer.engines.diagnosis import diagnose
+from lqpbench.layer.results.answer import Answer, Start
+from lqpbench.layer.results.record import ITERATIONS, STATUS
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
 from lqpbench.qp.status import Status
@@ -52,7 +52,7 @@ def _settle(engine: ModuleType, member: QP, slot: Answer, settings: Settings) ->
     """Try what is left for a member that the engine left open, and update its `slot`."""
     if settings.fallback:
         # Imported here, as few calls need PIQP.
-        from lqpbench.layer.fallback import fall_back
+        from lqpbench.layer.engines.fallback import fall_back
 
         found = fall_back(engine, member, settings, keep=slot.factors.numel() > 0)
         found.record[ITERATIONS] += slot.record[ITERATIONS]

@@ -10,9 +10,9 @@ from types import ModuleType
 import numpy as np
 import piqp
 
-from lqpbench.layer.answer import Answer, Start
 from lqpbench.layer.batched.implicit import symmetric_part
-from lqpbench.layer.record import METHOD
+from lqpbench.layer.results.answer import Answer, Start
+from lqpbench.layer.results.record import METHOD
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import DEFAULT_MAX_ITER, Settings
 from lqpbench.qp.status import Method

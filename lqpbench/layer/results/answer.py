@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lqpbench.layer.record import HEADER
+from lqpbench.layer.results.record import HEADER
 from lqpbench.qp.problem import QP
 
 

@@ -2,8 +2,8 @@
 
 import torch
 
-from lqpbench.layer import record as columns
-from lqpbench.layer.answer import Answer, Shifted
+from lqpbench.layer.results import record as columns
+from lqpbench.layer.results.answer import Answer, Shifted
 from lqpbench.qp import errors
 from lqpbench.qp.problem import QP
 from lqpbench.qp.solution import Solution
@@ -80,7 +80,7 @@ def _explain(qp: QP, solution: Solution, status: Status, engine: str) -> tuple[s
     if status not in (Status.INFEASIBLE, Status.NONCONVEX):
         return cause, remedy
     # Imported here, since it solves a problem of its own.
-    from lqpbench.layer.explanations import describe_conflict, describe_curvature
+    from lqpbench.layer.results.explanations import describe_conflict, describe_curvature
 
     failed, batch = (solution.status == status).flatten().nonzero(), tuple(solution.status.shape)
     first, which = int(failed[0]), "in the first, " if len(failed) > 1 else ""
@@ -104,7 +104,7 @@ def _describe(qp: QP, solution: Solution, status: Status, engine: str) -> str:
     ]
     if len(places) > _LISTED:
         names.append(f"and {len(places) - _LISTED} more")
-    subject = "Member" if len(places) == 1 else "Members"
+    noun = "Member" if len(places) == 1 else "Members"
     verb = "is" if len(places) == 1 else "are"
     total = solution.status.numel()
-    return f"{subject} {', '.join(names)} of {total} {verb} {status.name}: {cause}. {remedy}."
+    return f"{noun} {', '.join(names)} of {total} {verb} {status.name}: {cause}. {remedy}."

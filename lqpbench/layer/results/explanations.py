@@ -10,7 +10,7 @@ from scipy.sparse.linalg import ArpackError, eigsh
 from torch import Tensor
 
 from lqpbench.layer import routes
-from lqpbench.layer.record import STATUS
+from lqpbench.layer.results.record import STATUS
 from lqpbench.layer.sparse.fallback import Member, as_input
 from lqpbench.qp.errors import InputError
 from lqpbench.qp.matrices import Sparse, as_dense

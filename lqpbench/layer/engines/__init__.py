@@ -1,0 +1,1 @@
+"""What both engines share: their constants, and what follows when one leaves a member open."""
