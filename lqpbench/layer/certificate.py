@@ -26,11 +26,6 @@ def row_residual(violation: float, limit: float, value: float, terms: float) -> 
     return (violation - ROUNDING * terms) / (abs(limit) + abs(value) + TINY)
 
 
-def row_allowance(tol: float, limit: float, value: float, terms: float) -> float:
-    """The violation at which `row_residual` is `tol`."""
-    return tol * (abs(limit) + abs(value)) + ROUNDING * terms + TINY
-
-
 def stationarity_residual(gradient: float, cost: float, curvature: float, terms: float) -> float:
     """The dual residual of one variable. SOLVED needs it at most `tol`; it may be negative.
 
@@ -41,11 +36,6 @@ def stationarity_residual(gradient: float, cost: float, curvature: float, terms:
         terms: (|Q||z| + |p| + |A|'|y| + |G|'|y|)_j, or anything less.
     """
     return (abs(gradient) - ROUNDING * terms) / (abs(cost) + abs(curvature) + TINY)
-
-
-def stationarity_allowance(tol: float, cost: float, curvature: float, terms: float) -> float:
-    """The gradient at which `stationarity_residual` is `tol`."""
-    return tol * (abs(cost) + abs(curvature)) + ROUNDING * terms + TINY
 
 
 def cancellation_allowance(terms: float) -> float:

@@ -14,7 +14,7 @@ from tests.layer.awkward.survey import draw
 
 
 def layout_with_fences(pattern):
-    """A vector lies before each buffer but the first. Those in the kept block are copied with it."""
+    """A vector lies before each buffer but the first. Those in the kept block are copied too."""
     starts, kept, end = workspace.layout(pattern)
     inside = starts.index(kept)
     return [start + i for i, start in enumerate(starts)], kept + inside - 1, end + len(starts)
