@@ -233,6 +233,7 @@ def _solve_low_rank(
         answer = _solve_checked(lifted, batch, replace(settings, ridge=0.0), start, F.shape[-1])
     except SolveError as error:
         error.solution = low_rank.drop_from_solution(error.solution, F.shape[-1])
+        error.args = (low_rank.in_own_words(str(error), F), *error.args[1:])
         raise
     return low_rank.drop_from_answer(answer, qp, F.shape[-1])
 

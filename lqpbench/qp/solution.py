@@ -23,7 +23,7 @@ class Solution:
         ineq_dual: (..., k) multipliers of Gz <= h, never negative.
         box_dual: (..., n) negative at a lower bound, positive at an upper one.
         status: (...) integers that compare with `Status`.
-        iterations: (...) ADMM steps plus active-set solves.
+        iterations: (...) the steps of all methods, added up.
         primal_residual: (...) the worst relative violation of a constraint or of complementarity.
         dual_residual: (...) the worst relative violation of stationarity.
         method: (...) integers that compare with `Method`.
@@ -41,20 +41,21 @@ class Solution:
     dual_residual: Tensor
     method: Tensor
     degenerate: Tensor
-    _route: Tensor | None = field(default=None, repr=False, kw_only=True)
-    _shifts: Tensor | None = field(default=None, repr=False, kw_only=True)  # of b, then of h
+    _route: Tensor | None = field(default=None, repr=False)
+    # Of b, then of h; empty unless the layer relaxes.
+    _shifts: Tensor | None = field(default=None, repr=False)
 
     @property
     def h_shift(self) -> Tensor:
         """(..., k) what `on_failure="relax"` added to h. Never negative, and differentiable."""
-        if self._shifts is None:
+        if self._shifts is None or not self._shifts.numel():
             return self.ineq_dual.new_zeros(self.ineq_dual.shape)
         return self._shifts[..., self._shifts.shape[-1] - self.ineq_dual.shape[-1] :]
 
     @property
     def b_shift(self) -> Tensor:
         """(..., m) what `on_failure="relax"` added to b. Differentiable."""
-        if self._shifts is None:
+        if self._shifts is None or not self._shifts.numel():
             return self.eq_dual.new_zeros(self.eq_dual.shape)
         return self._shifts[..., : self.eq_dual.shape[-1]]
 

@@ -3,7 +3,16 @@
 import pytest
 import torch
 
-from lqpbench import Diagonal, InfeasibleError, InputError, LowRank, QPLayer, solve_qp
+from lqpbench import (
+    Diagonal,
+    InfeasibleError,
+    InputError,
+    LowRank,
+    QPLayer,
+    Solution,
+    SolveError,
+    solve_qp,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse CS. tensor support is in beta")
 
@@ -86,3 +95,17 @@ def test_an_error_holds_the_solution_of_the_caller_s_problem():
 def test_a_wrong_form_is_named(change, message):
     with pytest.raises(InputError, match=message):
         solve_qp(**{"Q": torch.eye(2), "p": torch.ones(2)} | change)
+
+
+@pytest.mark.parametrize(
+    ("F", "d", "message"), [(torch.nan, 1.0, "F of LowRank holds"), (1.0, -0.1, "d of LowRank has")]
+)
+def test_a_failure_names_the_factor_at_fault(F, d, message):
+    with pytest.raises(SolveError, match=message):
+        solve_qp(LowRank(torch.full((2, 2), F), torch.full((2,), d)), torch.ones(2))
+
+
+def test_every_field_of_a_solution_is_a_tensor_with_the_batch_s_shape():
+    solution = solve_qp(torch.eye(2), torch.tensor([[1.0, 2], [3, 4]]))
+    second = Solution(*(field[1] for field in vars(solution).values()))
+    assert (second.z.tolist(), second.route, second.h_shift.shape) == ([-3, -4], "dense", (0,))

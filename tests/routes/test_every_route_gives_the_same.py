@@ -140,6 +140,19 @@ def test_a_bound_written_as_a_float32_row_is_not_rounded(solve):
     assert solve(Q, p, G, h, A, b).z.tolist() == pytest.approx([1 / 3, 1], rel=1e-6)
 
 
+def test_rows_merge_only_if_they_match_in_every_pair_of_broadcast_members(solve):
+    rows = torch.tensor([[[1.0, 1]], [[1, 2]]]).double()
+    inputs = (torch.eye(2), -torch.ones(2), rows[None], torch.ones(1), rows[:, None], torch.ones(1))
+    inputs = [tensor.double() for tensor in inputs]
+    torch.testing.assert_close(solve(*inputs).z, solve_qp(*inputs, engine="torch").z)
+
+
+def test_an_equality_that_pins_a_variable_at_its_bound_keeps_its_gradient(solve):
+    b = torch.zeros(1, requires_grad=True)
+    solve(torch.eye(2), torch.ones(2), None, None, 2 * torch.eye(2)[:1], b, 0).z[0].backward()
+    assert b.grad == 0.5
+
+
 def test_float32_rows_that_conflict_are_proved_to(solve):
     G, h = torch.tensor([[-3.0, 0], [0, -7], [1, 1]]), torch.tensor([-1, -1, 0.4])
     found = solve(torch.zeros(2, 2), torch.ones(2), G, h, on_failure="mask", max_iter=1)

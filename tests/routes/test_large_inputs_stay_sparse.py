@@ -4,12 +4,13 @@ import csv
 
 import pytest
 import torch
+from scipy.optimize import isotonic_regression
 
 from lqpbench import Diagonal, LowRank, Status, solve_qp
 from lqpbench.layer import capacity
 from lqpbench.layer.sparse import symbolic
 from lqpbench.problems.qp_files import read_problem
-from lqpbench.problems.workloads.parts import Random, full, margins
+from lqpbench.problems.workloads.parts import Random, differences, full, margins
 from lqpbench.qp.errors import TooLargeError
 from lqpbench.qp.matrices import from_torch, multiply
 
@@ -81,6 +82,18 @@ def test_margins_that_disagree_by_their_rounding_have_moderate_multipliers(curva
     torch.testing.assert_close(found.z @ A.T, masses, rtol=2e-7, atol=0)
     assert (found.primal_residual > 0).all()
     assert found.eq_dual.abs().max() < 1
+
+
+@pytest.mark.parametrize("big", [1e8, 1e15])
+def test_a_large_variable_elsewhere_excuses_no_row(big):
+    n, y = 360, Random(0).normal(360)
+    Q, p = Diagonal(full(n + 1, 1)), -torch.cat([y, full(1, big)])
+    rising = {"G": differences(n + 1)[:-1].to_sparse(), "h": full(n - 1, 0)}
+    expected = isotonic_regression(y).x.tolist()
+    assert solve_qp(Q, p, **rising).z[:n].tolist() == pytest.approx(expected, abs=1e-10)
+    lb, ub = full(n + 1, -torch.inf), full(n + 1, torch.inf)
+    lb[0], ub[n - 1] = 1e-3, 0
+    assert solve_qp(Q, p, **rising, lb=lb, ub=ub, on_failure="mask").status == Status.INFEASIBLE
 
 
 def test_what_needs_dense_matrices_is_refused():

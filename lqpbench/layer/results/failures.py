@@ -58,7 +58,7 @@ def as_solution(qp: QP, answer: Answer) -> Solution:
         method=counts[columns.METHOD],
         degenerate=counts[columns.DEGENERATE].bool(),
         _route=counts[columns.ROUTE],
-        _shifts=answer.factors if type(answer) is Shifted else None,
+        _shifts=answer.factors if type(answer) is Shifted else primal.new_empty((*primal.shape, 0)),
     )
 
 

@@ -75,7 +75,12 @@ def merged_rows(qp: QP, structure: Structure) -> Reduction:
     def values(matrix: Any, count: int) -> np.ndarray:
         if matrix is None:
             return np.empty((1, 0))
-        members = distinct_members(values_of(matrix), 1 if type(matrix) is Sparse else 2)[:count]
+        tensor, rank = values_of(matrix), 1 if type(matrix) is Sparse else 2
+        members = distinct_members(tensor, rank)[:count]
+        if len(members) > 1 and qp.A is not None and qp.G is not None:
+            # A's members must line up with G's.
+            whole = tensor.detach().expand(*qp.batch_shape, *tensor.shape[-rank:])
+            members = whole.flatten(end_dim=-rank - 1).numpy(force=True)
         return members.reshape(len(members), -1)
 
     return structure.reduction(lambda count: [values(qp.A, count), values(qp.G, count)])

@@ -26,10 +26,12 @@ def _first_entry(job: Job, member: int, row: int) -> float:
 
 @primitive
 def _tighten(job: Job, slot: int, sign: float, limit: float, source: int, ratio: float) -> None:
-    """The first of equal limits keeps its place, so bounds come before equalities and the rest."""
+    """Of equal limits an equality's comes first, then a bound, then the first row."""
     if sign * limit < sign * job.limits[slot]:
         job.limits[slot], job.sources[slot], job.ratios[slot] = limit, 2 * source, ratio
     elif limit == job.limits[slot]:
+        if job.sources[slot] // 2 < job.presolve.n and source < job.presolve.n + job.presolve.m:
+            job.sources[slot], job.ratios[slot] = 2 * source, ratio
         job.sources[slot] |= 1
 
 

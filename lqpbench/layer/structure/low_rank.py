@@ -3,6 +3,7 @@
 The sparse route orders the r dense rows last, so its factor is that of Woodbury's identity.
 """
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -88,6 +89,16 @@ def drop_from_solution(solution: Solution, rank: int) -> Solution:
         eq_dual=equalities[..., :m],
         _route=_renamed(solution._route),
     )
+
+
+def in_own_words(message: str, F: Tensor) -> str:
+    """An error's message speaks of the lifted Q and A, which the caller has not seen."""
+    negative = "d of LowRank has a negative entry. Keep d at 0 or above, or pass a dense Q."
+    message = re.sub(r"(?<=NONCONVEX: ).*", negative, message)
+    if F.isfinite().all():
+        return message
+    invalid = "F of LowRank holds a NaN or an infinity. Check what computes it."
+    return re.sub(r"(?<=INVALID: ).*", invalid, message)
 
 
 def _renamed(route: Any) -> Tensor:

@@ -9,6 +9,7 @@ from lqpbench.layer.results.record import INACTIVE
 from lqpbench.layer.sparse import tuning
 from lqpbench.layer.sparse.kernels.algebra import largest, multiply_quadratic, multiply_with_terms
 from lqpbench.layer.sparse.kernels.residuals import own_cost
+from lqpbench.layer.sparse.kernels.scaling import typical_limit
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.native.lanes import Lane, Mask, any_of, in_lanes, larger, smaller, where
 from lqpbench.native.language import kernel
@@ -36,9 +37,36 @@ def _clean(w: Work, candidates: Mask, noise: float) -> None:
 
 
 @kernel
-def _passes(task: Task, w: Work, candidates: Mask, row_tol: Lane, floor: float) -> Mask:
-    """Sets the residuals and `box_dual`. `floor` is the share of the largest entries, in these
-    units, that is added to each sum's terms."""
+def _measure_floors(w: Work) -> None:
+    """For each sum, the size of the nearby terms whose rounding reaches it, through Q or through
+    active rows. What is not coupled to it lends it nothing."""
+    pattern, n, floors, sizes = w.pattern, w.pattern.n, w.floor, w.motion
+    # A limit such as 5e-17 is a rounded zero, and rows may conflict by that much.
+    least = typical_limit(w)
+    for j in range(n):
+        floors[j], free = w.terms[j], (w.side[j] == INACTIVE) & (w.curvature[j] > 0)
+        reach = where(free, smaller(w.length[0], abs(w.p[j]) / w.curvature[j]), 0.0)
+        sizes[j] = larger(abs(w.trial[j]), reach) + least
+    for _ in range(tuning.FLOOR_PASSES):
+        for i in range(pattern.size):
+            entries = range(pattern.row_start[i], pattern.row_start[i + 1])
+            size, force = (sizes[i], floors[i]) if i < n else (0.0 * sizes[0], 0.0 * sizes[0])
+            for entry in entries:
+                j, share = pattern.column[entry], smaller(1.0, abs(w.values[entry]))
+                size = larger(size, share * sizes[j])
+                force = larger(force, where(w.side[j] == INACTIVE, share * floors[j], 0.0))
+            couples = (w.side[i] == INACTIVE) if i < n else (w.side[i] != INACTIVE)
+            for entry in entries:
+                j, reached = pattern.column[entry], couples & (w.values[entry] != 0)
+                sizes[j] = larger(sizes[j], where(reached & (w.side[j] == INACTIVE), size, 0.0))
+                floors[j] = larger(floors[j], where(reached, force, 0.0))
+            if i >= n:
+                floors[i] = size
+
+
+@kernel
+def _passes(task: Task, w: Work, candidates: Mask, row_tol: Lane, floored: bool) -> Mask:
+    """Sets the residuals and `box_dual`. If `floored`, each sum's floor is added to its terms."""
     n, primal, dual, curvature = w.pattern.n, 0.0, 0.0, w.step
     multiply_quadratic(w, w.trial, curvature)
     # An x that runs away, or multipliers that cancel, excuse nothing.
@@ -48,7 +76,7 @@ def _passes(task: Task, w: Work, candidates: Mask, row_tol: Lane, floor: float) 
         gradient, own, terms = w.product[j], own_cost(w, j), w.terms[j]
         pressed = (w.side[j] * gradient < 0) | (w.lower[j] == w.upper[j])
         w.box_dual[j] = where(candidates, where(pressed, -gradient, 0.0), w.box_dual[j])
-        terms = smaller(terms + floor * w.pull[0], most_terms)
+        terms = smaller(terms + w.floor[j] if floored else terms, most_terms)
         if not task.is_last_resort:
             terms = where(own > 0, smaller(terms, tuning.VISIBLE * own), terms)
         residual = _stationarity_residual(gradient, w.p[j], curvature[j], terms)
@@ -58,7 +86,8 @@ def _passes(task: Task, w: Work, candidates: Mask, row_tol: Lane, floor: float) 
         below, above = w.lower[i] - value, value - w.upper[i]
         limit = where(active, w.held_at[i], where(below > above, w.lower[i], w.upper[i]))
         miss = where(active, abs(value - limit), larger(below, above))
-        residual = _row_residual(miss, limit, value, w.terms[i] + floor * w.length[0])
+        terms = w.terms[i] + w.floor[i] if floored else w.terms[i]
+        residual = _row_residual(miss, limit, value, terms)
         primal = larger(primal, where(miss > 0, residual, 0.0))
     w.primal_residual[0] = where(candidates, primal, w.primal_residual[0])
     w.dual_residual[0] = where(candidates, dual, w.dual_residual[0])
@@ -87,13 +116,14 @@ def may_hide_conflict(task: Task, w: Work) -> Mask:
 @kernel
 def certify(task: Task, w: Work, candidates: Mask, row_tol: Lane) -> Mask:
     """A sum whose terms should all vanish passes only if they do, so noise is tried as zero. With
-    no dense route behind it, such a sum may instead be as large as the rounding elsewhere."""
+    no dense route behind it, such a sum may instead be as large as the rounding nearby."""
     _clean(w, candidates, 0.0)
-    passed = _passes(task, w, candidates, row_tol, 0.0)
+    passed = _passes(task, w, candidates, row_tol, False)
     if task.is_last_resort and any_of(candidates & ~passed):
-        passed |= _passes(task, w, candidates & ~passed, row_tol, 1.0)
+        _measure_floors(w)
+        passed |= _passes(task, w, candidates & ~passed, row_tol, True)
     for noise in tuning.CLEANING:
         if any_of(candidates & ~passed):
             _clean(w, candidates & ~passed, noise)
-            passed |= _passes(task, w, candidates & ~passed, row_tol, 0.0)
+            passed |= _passes(task, w, candidates & ~passed, row_tol, task.is_last_resort != 0)
     return passed

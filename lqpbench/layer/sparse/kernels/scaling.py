@@ -110,7 +110,7 @@ def equilibrate(w: Work) -> None:
 
 
 @kernel
-def _typical_limit(w: Work) -> Lane:
+def typical_limit(w: Work) -> Lane:
     """The geometric mean of the limits that are neither rounded zeros nor stand for infinity."""
     size, top, total, count = w.pattern.size, 0.0, 0.0, 0.0
     for i in range(size):
@@ -137,7 +137,7 @@ def guess_sizes(w: Work) -> None:
     for j in range(n):
         cost, curvature = cost + abs(w.p[j]), curvature + w.curvature[j]
     w.mean_cost[0], w.mean_curvature[0] = cost / n, curvature / n
-    limit = _typical_limit(w)
+    limit = typical_limit(w)
     free_length = where((cost > 0) & (curvature > 0), cost / curvature, 1.0)
     w.first_size[0] = where(limit > 0, limit, free_length)
     set_sizes(w, w.first_size[0])
