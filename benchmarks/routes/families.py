@@ -172,7 +172,7 @@ def polytope(rng, n, batch):
     return QP(eye(n), rng.normal(batch, n), rng.normal(batch, n, n), rng.uniform(n, high=n**0.5))
 
 
-@family(6, 15, 40)
+@family(6, 15, 40, 1000)
 def dense_box(rng, n, batch):
     return QP(_covariance(rng, n, batch), rng.normal(batch, n), lb=full(n, -1), ub=full(n, 1))
 

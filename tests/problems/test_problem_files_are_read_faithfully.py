@@ -90,7 +90,7 @@ def test_none_and_empty_blocks_are_absent_and_one_row_may_be_a_vector(npz):
 def test_the_docs_example_is_a_batch(tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs/problem-files.md").read_text()
     monkeypatch.chdir(tmp_path)
-    exec(page.split("```python")[1].split("```")[0], {})
+    exec(page.split("## Saving a problem")[1].split("```python")[1].split("```")[0], {})
     qp = read_problem("mine.npz")
     assert (qp.p.shape, qp.shared()) == ((32, 3), ["Q", "A", "b", "lb"])
 

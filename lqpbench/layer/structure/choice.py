@@ -17,8 +17,8 @@ from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
 
 # In the seconds of `costs`: what inspection takes at the least, and the plainly dense call that
-# `linear_share` would slow by 3%.
-_INSPECTION, _WORTH_A_LOOK = 5e-5, 1e-3
+# `linear_share` would slow by 4%.
+_INSPECTION, _WORTH_A_LOOK = 5e-5, 5e-4
 
 
 class Choice(NamedTuple):
@@ -64,7 +64,7 @@ def _is_surely_best_as_given(qp: QP, count: int, threads: int, settings: Setting
 def _how_quick(count: int, threads: int, sizes: tuple[int, int, int]) -> tuple[bool, bool]:
     least = costs.sparse_seconds(WEIGHTS, count, threads, 8, Fill(sizes[0], 0, 0)) + _INSPECTION
     return (
-        costs.dense_seconds(WEIGHTS, count, threads, sizes, 0.5) < least,
+        costs.dense_seconds(WEIGHTS, count, threads, sizes, 0.8) < least,
         costs.dense_seconds(WEIGHTS, count, threads, sizes, 0) < _WORTH_A_LOOK,
     )
 

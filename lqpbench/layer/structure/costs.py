@@ -19,14 +19,14 @@ class Weights(NamedTuple):
 
 
 WEIGHTS = Weights(
-    dense_call=2.4e-4,
-    dense=(1.1e-6, 2.0e-7, 5.0e-9, 1.1e-11, 4.6e-9, 2.7e-10, 1.8e-9),
-    linear=5.0,
-    presolve_call=3.9e-4,
-    presolve_row=1.6e-7,
-    sparse_call=3.4e-4,
-    one_lane=(5.1e-7, 1.2e-7, 1.4e-9),
-    eight_lanes=(1.3e-6, 2.3e-7, 4.5e-9),
+    dense_call=0.00024,
+    dense=(9.4e-07, 4.8e-09, 7.7e-12, 8.2e-09, 1.5e-10, 1.9e-09),
+    linear=4.4,
+    presolve_call=0.00037,
+    presolve_row=9.7e-08,
+    sparse_call=0.00032,
+    one_lane=(3.8e-07, 4.9e-08, 2.2e-09),
+    eight_lanes=(1.1e-06, 1.3e-07, 4.7e-09),
 )
 
 
@@ -44,7 +44,7 @@ def least_fill(rows: int, entries: int) -> Fill:
 
 
 def dense_terms(n: int, m: int, k: int) -> tuple[int, ...]:
-    return 1, n, n * n, n * n * n, n * k, n * n * k, n * m * m
+    return 1, n * n, n * n * n, n * k, n * n * k, n * m * m
 
 
 def dense_seconds(
