@@ -52,6 +52,7 @@ LEAST_SIZE = 1e-4  # the floors' share of the start's size, for a solution that 
 OWN_REACH = 1e4  # a variable's floor is at most this multiple of its own costs
 VISIBLE = 1e7  # multipliers that cancel at a higher multiple of a cost excuse no more
 CLEANING = (1e-14, 1e-12)  # shares of the largest entry, below which one is tried as zero
+LARGEST_WITHOUT_FLOOR = 100  # variables and rows
 FLOOR_PASSES = 2  # over the rows, that carry a size to the sums that are coupled to it
 SETTLED = 1e-4  # a last step above this share of x shows that x runs away
 AT_REST = 1e-8

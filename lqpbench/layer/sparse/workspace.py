@@ -87,7 +87,7 @@ class Work(Struct):
     time: Lanes  # at which each index goes wrong; infinite if it does not
     box_dual: Lanes
     held_at: Lanes
-    floor: Lanes  # of each sum's terms, in the last resort's certificate
+    floor: Lanes  # of each sum's terms, in the certificate of a large member
     error_weight: Lanes  # turns a residual into a relative one
     margin: Lanes  # relative slack if inactive, else relative multiplier; negative is wrong
     # Short-lived.

@@ -115,15 +115,16 @@ def may_hide_conflict(task: Task, w: Work) -> Mask:
 
 @kernel
 def certify(task: Task, w: Work, candidates: Mask, row_tol: Lane) -> Mask:
-    """A sum whose terms should all vanish passes only if they do, so noise is tried as zero. With
-    no dense route behind it, such a sum may instead be as large as the rounding nearby."""
+    """A sum whose terms should all vanish passes only if they do, so noise is tried as zero. Where
+    the dense route would be slow, such a sum may instead be as large as the rounding nearby."""
     _clean(w, candidates, 0.0)
     passed = _passes(task, w, candidates, row_tol, False)
-    if task.is_last_resort and any_of(candidates & ~passed):
+    floored = task.is_last_resort != 0 or w.pattern.size > tuning.LARGEST_WITHOUT_FLOOR
+    if floored and any_of(candidates & ~passed):
         _measure_floors(w)
         passed |= _passes(task, w, candidates & ~passed, row_tol, True)
     for noise in tuning.CLEANING:
         if any_of(candidates & ~passed):
             _clean(w, candidates & ~passed, noise)
-            passed |= _passes(task, w, candidates & ~passed, row_tol, task.is_last_resort != 0)
+            passed |= _passes(task, w, candidates & ~passed, row_tol, floored)
     return passed
