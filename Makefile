@@ -12,9 +12,9 @@ TORCH_TESTS ?= tests/layer tests/native tests/reference
 
 .PHONY: bench test lint install test-unset test-torch-range
 
-# A first look: the small budget keeps ten layers within a couple of minutes.
+# Without ARGS, a first look that takes under two minutes.
 bench: install
-	$(BIN)/lqpbench bench --budget 0.15 $(ARGS)
+	$(BIN)/lqpbench bench $(or $(ARGS),--sizes 10 50 100 --budget 0.15)
 
 # Compile the kernels once, before two workers both try. Idle BLAS threads would spin.
 test: install

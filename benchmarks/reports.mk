@@ -26,12 +26,10 @@ portfolio := --suite portfolio --prices $(DATA)/market/us252_weekly_prices.csv \
 	--layers lqp,admm-fp,$(PEERS) $(QUICK)
 problem-files := --problems $(DATA)/maros_meszaros $(DATA)/mpc --layers lqp,$(PEERS) $(FILES) \
 	--timeout 5
-large-sparse := --problems $(DATA)/maros_meszaros_large --layers lqp,moreau --tol 1e-7 --trials 1 \
-	--threads 1 --timeout 20
 
 GENERATED := workloads experiment-1 one-thread tolerances batch-of-one inequality shared-q \
 	ill-conditioned against-qpth torch-engine n-4000
-FROM_DATA := portfolio problem-files large-sparse
+FROM_DATA := portfolio problem-files
 REPORTS ?= $(GENERATED) $(if $(DATA),$(FROM_DATA))
 
 # Two timings must not overlap, even under `make -j`.
