@@ -4,6 +4,7 @@ The adjoint (dx, dy) solves the active set's KKT system with the cotangents, neg
 right. It is held where the forward pass holds (x, y), in the same scaled units.
 """
 
+from lqpbench.layer.compiled.outer_products import write_outer_products
 from lqpbench.layer.dense.job import NOT_KEPT, Job
 from lqpbench.layer.dense.kernels.algebra.vectors import (
     add_multiple,
@@ -25,10 +26,9 @@ from lqpbench.layer.engines import tuning
 from lqpbench.layer.results import record as columns
 from lqpbench.layer.results.record import AT_LOWER, AT_UPPER, HEADER, INACTIVE
 from lqpbench.native.language import (
-    as_singles,
     is_given,
     kernel,
-    strict_kernel,
+    primitive,
 )
 from lqpbench.native.structs import Doubles
 
@@ -169,22 +169,10 @@ def _solve_adjoint(job: Job, w: Work, record: Doubles) -> None:
         w.dual[i] /= w.scale[i]
 
 
-@strict_kernel
-def _write_outer_products(
-    job: Job, w: Work, tensor: Doubles, offset: int, rows: int, on_z: Doubles, on_dx: Doubles
-) -> None:
-    """Write on_z z' + on_dx dx'. Unfused products keep Q's gradient exactly symmetric."""
-    n, z, dx = w.n, w.z, w.value
-    for i in range(rows):
-        first, second = on_z[i], on_dx[i]
-        if job.single:
-            singles = as_singles(tensor) + (offset + i * n)
-            for j in range(n):
-                singles[j] = first * z[j] + second * dx[j]
-        else:
-            doubles = tensor + (offset + i * n)
-            for j in range(n):
-                doubles[j] = first * z[j] + second * dx[j]
+@primitive
+def _write_matrix(job: Job, w: Work, tensor: Doubles, rows: int, a: Doubles, b: Doubles) -> None:
+    """Write a z' + b dx'."""
+    write_outer_products(tensor, job.single != 0, w.member, rows, w.n, a, w.z, b, w.value)
 
 
 @kernel
@@ -195,14 +183,11 @@ def _write_matrix_gradients(job: Job, w: Work) -> None:
     if is_given(job.grad_Q):
         for j in range(n):
             w.second_spare[j], w.spare_vector[j] = 0.5 * w.value[j], 0.5 * w.z[j]
-        _write_outer_products(
-            job, w, job.grad_Q, w.member * n * n, n, w.second_spare, w.spare_vector
-        )
+        _write_matrix(job, w, job.grad_Q, n, w.second_spare, w.spare_vector)
     if is_given(job.grad_A):
-        _write_outer_products(job, w, job.grad_A, w.member * m * n, m, w.dual + n, w.duals + n)
+        _write_matrix(job, w, job.grad_A, m, w.dual + n, w.duals + n)
     if is_given(job.grad_G):
-        dy, y = w.dual + (n + m), w.duals + (n + m)
-        _write_outer_products(job, w, job.grad_G, w.member * k * n, k, dy, y)
+        _write_matrix(job, w, job.grad_G, k, w.dual + (n + m), w.duals + (n + m))
 
 
 @kernel
