@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lqpbench.layer.capacity import require_memory
 from lqpbench.layer.results.answer import Start
 from lqpbench.layer.sparse.symbolic import Analysis
 from lqpbench.layer.sparse.workspace import Task, Work
 from lqpbench.layer.structure.call import Call
 from lqpbench.native.buffers import empty_array
 from lqpbench.native.library import Kernel, load_kernels
+from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
 
 ENTRIES = (
@@ -26,14 +28,20 @@ _ALIGNMENT, _DOUBLE = 64, np.dtype(np.float64)
 # it returns to Python to notice Ctrl-C.
 _THREAD_WORK = 4000
 _SLICE_WORK = 2e7
+# Up to here, asking how much memory is free takes longer than it is worth.
+_SURELY_FITS_BYTES = 1 << 27
 # Setting a small workspace up again would take as long as a solve.
 _MOST_SPARE_BYTES = 1 << 20
 
 
-def scratch_bytes(analysis: Analysis, count: int, lanes: int, keep: bool) -> int:
+def require_room(qp: QP, count: int, analysis: Analysis, lanes: int, keep: bool) -> None:
+    """For the workspaces, the kept blocks and the reduced problem."""
     groups = -(-count // lanes)
     vectors = min(groups, torch.get_num_threads()) * analysis.work_length
-    return 8 * lanes * (vectors + keep * groups * analysis.kept_length)
+    vectors += keep * groups * analysis.kept_length
+    needed = 8 * lanes * vectors + 64 * count * analysis.pattern.size
+    if needed > _SURELY_FITS_BYTES:
+        require_memory(qp, count, needed, keep)
 
 
 def solve(
@@ -46,17 +54,33 @@ def solve(
     is_last_resort: bool,
 ) -> tuple[Tensor, int]:
     """Fills the call's point, sides and record. Returns what backward needs, and the failures."""
+    aims = {
+        "has_start": start is not None,
+        "is_last_resort": is_last_resort,
+        "only_finish": start is not None and start.polish,
+    }
+    return run_forward(call, analysis, lanes, settings, keep, _kernels(lanes)[0], aims)
+
+
+def run_forward(
+    call: Call,
+    analysis: Analysis,
+    lanes: int,
+    settings: Settings,
+    keep: bool,
+    kernel: Kernel,
+    aims: dict[str, Any],
+) -> tuple[Tensor, int]:
+    """`aims` are the fields of `Task` that only this kernel reads."""
     kept = aligned(keep * -(-call.count // lanes) * analysis.kept_length * lanes)
     task = Task(
         tol=settings.tolerance(call.qp.p.dtype),
         conflict_tol=settings.conflict_tolerance(call.qp.p.dtype),
         max_iter=settings.max_iter,
         check_convexity=bool(settings.check_convexity),
-        has_start=start is not None,
-        is_last_resort=is_last_resort,
-        only_finish=start is not None and start.polish,
+        **aims,
     )
-    return kept, run_groups(call, analysis, lanes, task, kept, _kernels(lanes)[0])
+    return kept, run_groups(call, analysis, lanes, task, kept, kernel)
 
 
 def solve_adjoint(call: Call, analysis: Analysis, lanes: int, kept: Tensor) -> None:

@@ -6,7 +6,6 @@ from math import prod
 
 from torch import Tensor
 
-from lqpbench.layer.capacity import require_memory
 from lqpbench.layer.results.answer import Start
 from lqpbench.layer.sparse import engine
 from lqpbench.layer.sparse.symbolic import analysis_of
@@ -15,9 +14,6 @@ from lqpbench.layer.structure.presolve import Reduction
 from lqpbench.layer.structure.route import Solved
 from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
-
-# Up to here, asking how much memory is free takes longer than it is worth.
-_SURELY_FITS_BYTES = 1 << 27
 
 
 def solve(
@@ -31,10 +27,8 @@ def solve(
     is_last_resort: bool,
 ) -> Solved:
     """Unless it `is_last_resort`, it leaves open each member that it cannot solve exactly."""
-    analysis, count = analysis_of(reduction), prod(batch)
-    needed = engine.scratch_bytes(analysis, count, lanes, keep) + 64 * count * reduction.size
-    if needed > _SURELY_FITS_BYTES:
-        require_memory(qp, count, needed, keep)
+    analysis = analysis_of(reduction)
+    engine.require_room(qp, prod(batch), analysis, lanes, keep)
     call = Call(qp, batch, reduction)
     call.reduce(settings)
     if start is not None:

@@ -53,11 +53,11 @@ def _is_surely_best_as_given(qp: QP, count: int, threads: int, settings: Setting
         return True
     if not is_plainly_dense(qp):
         return False
-    if too_quick_for_a_look:
+    if too_quick_for_a_look or settings.route == "dense":
         return True
     fill = costs.least_fill(sum(sizes), n * (n - 1) // 2 + n * k)
     seconds = costs.dense_seconds(WEIGHTS, count, threads, sizes, linear_share(qp, settings.ridge))
-    return settings.route == "dense" or seconds < _fewest_seconds(count, threads, fill)[0]
+    return seconds < _fewest_seconds(count, threads, fill)[0]
 
 
 @lru_cache(maxsize=64)

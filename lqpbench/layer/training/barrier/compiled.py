@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lqpbench.layer.capacity import require_memory
 from lqpbench.layer.results.record import HEADER
 from lqpbench.layer.sparse import engine
 from lqpbench.layer.sparse.symbolic import Analysis, analysis_of
@@ -20,7 +19,6 @@ from lqpbench.qp.problem import QP
 from lqpbench.qp.settings import Settings
 
 ENTRIES = (f"{__package__}.kernels.centre_groups", f"{__package__}.kernels.differentiate_centred")
-_SURELY_FITS_BYTES = 1 << 27
 # The kernels win up to this many multiplications in a factorisation, and beyond it if they need
 # less than this share of those of a dense one.
 _CHEAP = 2e6
@@ -69,21 +67,12 @@ def minimise(
     plan: Plan, qp: QP, batch: tuple[int, ...], settings: Settings, keep: bool
 ) -> tuple[Centre, bool]:
     """Also returns whether every member was found."""
-    (reduction, analysis, lanes), count = plan, prod(batch)
-    needed = engine.scratch_bytes(analysis, count, lanes, keep) + 64 * count * reduction.size
-    if needed > _SURELY_FITS_BYTES:
-        require_memory(qp, count, needed, keep)
+    reduction, analysis, lanes = plan
+    engine.require_room(qp, prod(batch), analysis, lanes, keep)
     call = Call(qp, batch, reduction)
     call.reduce(settings)
-    kept = engine.aligned(keep * -(-count // lanes) * analysis.kept_length * lanes)
-    task = Task(
-        tol=settings.tolerance(qp.p.dtype),
-        conflict_tol=settings.conflict_tolerance(qp.p.dtype),
-        kappa=settings.kappa,
-        max_iter=settings.max_iter,
-        check_convexity=bool(settings.check_convexity),
-    )
-    failures = engine.run_groups(call, analysis, lanes, task, kept, _kernels(lanes)[0])
+    kernel, aims = _kernels(lanes)[0], {"kappa": settings.kappa}
+    kept, failures = engine.run_forward(call, analysis, lanes, settings, keep, kernel, aims)
     point = call.x.view(*batch, -1), call.y.view(*batch, -1), call.limits.view(*batch, 2, -1)
     return Centre(*point, call.record[..., :HEADER], kept), not failures
 
